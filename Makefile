@@ -1,0 +1,40 @@
+# Needs make, and either Node.js (for npm) or Bun. The pinned Bun and Deno come from the lock file.
+
+BIN := node_modules/.bin
+BUN := $(BIN)/bun
+INSTALLED := node_modules/.installed
+PROGRAMS := dist/dfr dist/fs dist/cl
+SOURCES := $(shell find src -type f)
+# A binary must not read .env or bunfig.toml from the folder that it downloads into.
+COMPILE := $(BUN) build --compile --bytecode --format=esm --splitting --minify \
+	--no-compile-autoload-dotenv --no-compile-autoload-bunfig
+
+.PHONY: build demo test lint format bench clean
+
+build: $(PROGRAMS)
+
+$(INSTALLED): package.json package-lock.json
+	sh scripts/install.sh
+	touch $@
+
+dist/%: src/%.ts $(SOURCES) $(INSTALLED) Makefile
+	$(COMPILE) $< --outfile $@
+
+demo: build
+	@$(BUN) scripts/demo.ts
+
+test: build
+	$(BUN) test --timeout 90000 $(ONLY)
+
+lint: $(INSTALLED)
+	$(BUN) --bun $(BIN)/biome ci --error-on-warnings
+	$(BUN) --bun $(BIN)/tsc
+
+format: $(INSTALLED)
+	$(BUN) --bun $(BIN)/biome check --write
+
+bench: build
+	@$(BUN) bench/run.ts $(ONLY)
+
+clean:
+	rm -rf dist/*
