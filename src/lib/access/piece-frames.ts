@@ -1,0 +1,80 @@
+import { Buffer } from "node:buffer";
+import { DfrError } from "../codec/errors.ts";
+import type { FileFacts } from "../codec/file-messages.ts";
+import type { Frame } from "../codec/frame.ts";
+import {
+  CHECKSUM_BYTES,
+  encodeChecksum,
+  PIECE_BYTES,
+  pieceBytes,
+  pieceCount,
+  splitChecksum,
+} from "../codec/pieces.ts";
+import { crc32, crc32OfParts } from "../runtime/hash.ts";
+import type { Outcome, Session } from "./server-session.ts";
+
+/** An `open_file` and its reply, as both ends saw them. */
+export interface Opened {
+  readonly name: string;
+  readonly facts: FileFacts;
+}
+
+export interface PieceOf extends Opened {
+  readonly index: number;
+}
+
+export interface Piece {
+  readonly parts: Uint8Array[];
+  /** Of the bytes alone. */
+  readonly crc: number;
+}
+
+/**
+ * Goes on from the bytes' CRC-32 over what they are a piece of. A request or a reply that was
+ * damaged on the way would otherwise bring the wrong piece with a checksum that fits it.
+ */
+function checksumOf(bytesCrc: number, { name, facts, index }: PieceOf): number {
+  const { size, mtimeMs, executable, version, sha256 = "" } = facts;
+  return crc32(
+    Buffer.from(`${index}|${size}|${mtimeMs}|${Number(executable)}|${version}|${sha256}|${name}`),
+    bytesCrc,
+  );
+}
+
+export function noOpenFile(): DfrError {
+  return new DfrError("no-transfer", "No file is open. Send open_file first.");
+}
+
+/** Answers `get_piece`. */
+export function replyPiece(
+  session: Session,
+  piece: PieceOf,
+  read: (range: { start: number; end: number }) => Uint8Array | AsyncIterable<Uint8Array>,
+): Outcome {
+  const { facts, index } = piece;
+  if (index >= pieceCount(facts.size)) throw new DfrError("other", `The file has no piece ${index}.`);
+  const size = pieceBytes(facts.size, index);
+  const bytes = read({ start: index * PIECE_BYTES, end: index * PIECE_BYTES + size });
+  if (bytes instanceof Uint8Array)
+    return session.replyBytes([bytes, encodeChecksum(checksumOf(crc32(bytes), piece))]);
+  return session.replyStream(size + CHECKSUM_BYTES, withChecksum(bytes, piece));
+}
+
+async function* withChecksum(chunks: AsyncIterable<Uint8Array>, piece: PieceOf): AsyncGenerator<Uint8Array> {
+  let crc = 0;
+  for await (const chunk of chunks) {
+    crc = crc32(chunk, crc);
+    yield chunk;
+  }
+  yield encodeChecksum(checksumOf(crc, piece));
+}
+
+/** Reads the reply to `get_piece`. Throws `corrupt` unless it is exactly that piece. */
+export function checkPiece(frame: Frame, piece: PieceOf): Piece {
+  if (frame.size === pieceBytes(piece.facts.size, piece.index) + CHECKSUM_BYTES) {
+    const { parts, crc: sent } = splitChecksum(frame.parts);
+    const crc = crc32OfParts(parts);
+    if (checksumOf(crc, piece) === sent) return { parts, crc };
+  }
+  throw new DfrError("corrupt", `Piece ${piece.index} failed its check.`);
+}

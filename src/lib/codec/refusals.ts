@@ -1,0 +1,17 @@
+import type { Availability } from "./directory-messages.ts";
+import { DfrError, type ErrorKind } from "./errors.ts";
+import { quoted } from "./names.ts";
+
+const REFUSALS: Record<Exclude<Availability, "free">, [ErrorKind, (name: string) => string]> = {
+  busy: ["busy", (name) => `Every slot for ${name} is taken.`],
+  unknown: ["not-found", (name) => `No server has ${name}.`],
+  avoided: ["not-found", (name) => `No other server has ${name}.`],
+  settling: ["settling", (name) => `${name} is not ready: it is being written, or its server is starting.`],
+  mismatch: ["corrupt", (name) => `No copy of ${name} has that SHA-256.`],
+};
+
+/** Why a name cannot be had now, as an error. */
+export function refusal(why: Exclude<Availability, "free">, name: string): DfrError {
+  const [kind, message] = REFUSALS[why];
+  return new DfrError(kind, message(quoted(name)));
+}

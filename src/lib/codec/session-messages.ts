@@ -1,0 +1,16 @@
+import * as v from "valibot";
+import { Id, PositiveCount, Sha256 } from "./fields.ts";
+
+export const Hello = v.object({ version: PositiveCount });
+
+export const HelloReply = v.object({
+  version: PositiveCount,
+  /** Either side drops the other after this much silence. */
+  timeoutMs: v.pipe(PositiveCount, v.minValue(100), v.maxValue(3_600_000)),
+  /** Present when the server wants a sign-in. */
+  challenge: v.optional(Id),
+});
+
+export const SignIn = v.object({ proof: Sha256 });
+
+export const SignInReply = v.object({ role: v.picklist(["ro", "rw"]), maskedShareKey: Sha256 });

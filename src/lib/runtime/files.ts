@@ -1,0 +1,169 @@
+import { Buffer } from "node:buffer";
+import fs from "node:fs";
+import { createSha256, type Hasher } from "./hash.ts";
+import { isBun, isLinux, isWindows } from "./platform.ts";
+import { nextTurn } from "./time.ts";
+
+/** Below this, handing the call to another thread costs more than making it. */
+export const INLINE_IO_BYTES = 64 * 1024;
+const READ_BYTES = 1024 * 1024;
+
+/** Returns the filled part of `buffer`, which is shorter only at the end of the file. */
+export function readAtSync(fd: number, buffer: Uint8Array, position: number): Uint8Array {
+  let filled = 0;
+  while (filled < buffer.length) {
+    const bytes = fs.readSync(fd, buffer, filled, buffer.length - filled, position + filled);
+    if (bytes === 0) break;
+    filled += bytes;
+  }
+  return buffer.subarray(0, filled);
+}
+
+/** A loop of calls that never really wait would otherwise starve every socket and timer. */
+async function afterTurn<T>(result: T): Promise<T> {
+  await nextTurn();
+  return result;
+}
+
+export async function readAt(fd: number, buffer: Uint8Array, position: number): Promise<Uint8Array> {
+  if (buffer.length <= INLINE_IO_BYTES) return readAtSync(fd, buffer, position);
+  // On Deno we cannot count on two calls in flight on one descriptor keeping their positions apart.
+  if (!isBun) return afterTurn(readAtSync(fd, buffer, position));
+  const bytes = await new Promise<number>((resolve, reject) => {
+    fs.read(fd, buffer, 0, buffer.length, position, (error, count) =>
+      error ? reject(error) : resolve(count),
+    );
+  });
+  if (bytes === 0 || bytes === buffer.length) return buffer.subarray(0, bytes);
+  return buffer.subarray(0, bytes + (await readAt(fd, buffer.subarray(bytes), position + bytes)).length);
+}
+
+/** Each chunk is valid only until the next is asked for. Stops early at the end of the file. */
+export async function* readRange(
+  fd: number,
+  range: { start: number; end: number },
+  buffer: Uint8Array = Buffer.allocUnsafe(Math.min(READ_BYTES, range.end - range.start)),
+): AsyncGenerator<Uint8Array> {
+  for (let position = range.start; position < range.end; ) {
+    const chunk = await readAt(fd, buffer.subarray(0, range.end - position), position);
+    if (chunk.length === 0) return;
+    position += chunk.length;
+    yield chunk;
+  }
+}
+
+/** Like `readRange`, but each chunk is the caller's to keep. */
+export async function* streamRange(
+  fd: number,
+  range: { start: number; end: number },
+): AsyncGenerator<Uint8Array> {
+  if (range.start === range.end) return;
+  if (isBun) yield* Bun.file(fd).slice(range.start, range.end).stream();
+  else for await (const chunk of readRange(fd, range)) yield Buffer.from(chunk);
+}
+
+/** A SHA-256 that has been fed the file up to `end`. */
+export async function hashRange(
+  fd: number,
+  end: number,
+  { signal }: { signal?: AbortSignal } = {},
+): Promise<Hasher> {
+  const hasher = createSha256();
+  for await (const chunk of readRange(fd, { start: 0, end })) {
+    signal?.throwIfAborted();
+    hasher.update(chunk);
+  }
+  return hasher;
+}
+
+export function totalBytes(parts: readonly Uint8Array[]): number {
+  return parts.reduce((sum, part) => sum + part.length, 0);
+}
+
+export function writeAtSync(fd: number, parts: readonly Uint8Array[], position: number): void {
+  let at = position;
+  for (const part of parts) {
+    for (let done = 0; done < part.length; )
+      done += fs.writeSync(fd, part, done, part.length - done, at + done);
+    at += part.length;
+  }
+}
+
+export async function writeAt(fd: number, parts: readonly Uint8Array[], position: number): Promise<void> {
+  const bytes = totalBytes(parts);
+  if (bytes <= INLINE_IO_BYTES) return writeAtSync(fd, parts, position);
+  if (!isBun) return afterTurn(writeAtSync(fd, parts, position));
+  const written = await new Promise<number>((resolve, reject) => {
+    fs.writev(fd, parts as Uint8Array[], position, (error, count) =>
+      error ? reject(error) : resolve(count),
+    );
+  });
+  // A short write is how a disk starts to say that it is full; the next one says so.
+  if (written < bytes) await writeAt(fd, [Buffer.concat(parts).subarray(written)], position + written);
+}
+
+/** For pipes and devices. A reader that stalls holds up this call only, never the event loop. */
+export async function writeToStream(fd: number, bytes: Uint8Array): Promise<void> {
+  for (let done = 0; done < bytes.length; ) {
+    done += await new Promise<number>((resolve, reject) => {
+      fs.write(fd, bytes, done, bytes.length - done, null, (error, count) => {
+        if (error?.code === "EAGAIN") setTimeout(resolve, 1, 0);
+        else if (error) reject(error);
+        else resolve(count);
+      });
+    });
+  }
+}
+
+export function syncFile(fd: number): Promise<void> {
+  return new Promise((resolve, reject) => fs.fsync(fd, (error) => (error ? reject(error) : resolve())));
+}
+
+/** Makes a rename or a removal in that folder survive a power cut. Windows has no such call. */
+export async function syncFolder(path: string): Promise<void> {
+  if (isWindows) return;
+  const fd = fs.openSync(path, "r");
+  try {
+    await syncFile(fd);
+  } finally {
+    fs.closeSync(fd);
+  }
+}
+
+/** Where an open file really is. On Linux the kernel says so, and a swapped link cannot fool it. */
+export function realPathOfOpenFile(fd: number, openedPath: string): string {
+  if (isLinux && isBun) {
+    try {
+      return fs.readlinkSync(`/proc/self/fd/${fd}`);
+    } catch {
+      // No /proc is mounted.
+    }
+  }
+  return fs.realpathSync(openedPath);
+}
+
+export function setModified(fd: number, mtimeMs: number): void {
+  // Seconds as a float can land just under the millisecond, and a negative number means "now".
+  const mtime = mtimeMs < 0 ? new Date(mtimeMs) : (mtimeMs + 0.001) / 1000;
+  fs.futimesSync(fd, new Date(), mtime);
+}
+
+/** Gives the executable bit to whoever may read, or takes it from all. */
+export function setExecutable(fd: number, executable: boolean): void {
+  if (isWindows) return;
+  const mode = fs.fstatSync(fd).mode & 0o777;
+  if (executable === ((mode & 0o100) !== 0)) return;
+  try {
+    fs.fchmodSync(fd, executable ? mode | ((mode & 0o444) >> 2) : mode & 0o666);
+  } catch {
+    // FAT and some network disks keep no modes; the bytes are still right.
+  }
+}
+
+export function removeQuietly(path: string): void {
+  try {
+    fs.unlinkSync(path);
+  } catch {
+    // Already gone, or not ours to remove. Either way only a working file is left behind.
+  }
+}

@@ -1,0 +1,13 @@
+import { isWindows } from "./platform.ts";
+
+// biome-ignore lint/suspicious/noControlCharactersInRegex: Windows forbids exactly these
+const WINDOWS_FORBIDDEN = /[\\:*?"<>|\x00-\x1f]|[. ](?:\/|$)/;
+const WINDOWS_DEVICE = /(?:^|\/)(?:con|prn|aux|nul|com[1-9¹²³]|lpt[1-9¹²³]|conin\$|conout\$) *(?:[./]|$)/i;
+
+/** Why this system cannot keep a file under that name, where trying would reach some other file or a device. */
+export function unstorableName(name: string, windows: boolean = isWindows): string | undefined {
+  if (!windows) return undefined;
+  if (WINDOWS_FORBIDDEN.test(name))
+    return 'Windows allows none of \\:*?"<>| in a name, nor a dot or space at its end';
+  return WINDOWS_DEVICE.test(name) ? "Windows keeps that name for a device" : undefined;
+}

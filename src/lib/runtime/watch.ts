@@ -1,0 +1,49 @@
+import fs from "node:fs";
+import path from "node:path";
+import { isBun } from "./platform.ts";
+
+export interface FolderEvents {
+  /** `appeared` also covers going away. `written` covers bytes and attributes. */
+  entry(base: string, how: "appeared" | "written"): void;
+  /** Events were lost, or will be: the folder must be read, and watched, again. */
+  failed(error: unknown): void;
+}
+
+interface DenoWatcher extends AsyncIterable<{ kind: string; paths: string[] }> {
+  close(): void;
+}
+declare const Deno: { watchFs(path: string, options: { recursive: boolean }): DenoWatcher };
+
+/** Watches one folder, not those below it. Returns a function that stops; throws if it cannot start. */
+export function watchFolder(folder: string, events: FolderEvents): () => void {
+  if (!isBun) return watchOnDeno(folder, events);
+  const watcher = fs.watch(folder, (event, base) => {
+    if (base) events.entry(base, event === "rename" ? "appeared" : "written");
+    else events.failed(undefined);
+  });
+  watcher.on("error", events.failed);
+  return () => watcher.close();
+}
+
+/** Deno's `fs.watch` ends the process when a name is not UTF-8. Its own watcher lets us catch that. */
+function watchOnDeno(folder: string, events: FolderEvents): () => void {
+  const watcher = Deno.watchFs(folder, { recursive: false });
+  let stopped = false;
+  (async () => {
+    for await (const { kind, paths } of watcher) {
+      if (kind === "access") continue;
+      for (const changed of paths) {
+        if (path.dirname(changed) !== folder) continue;
+        events.entry(path.basename(changed), kind === "modify" ? "written" : "appeared");
+      }
+    }
+  })().catch(() => stopped || events.failed(undefined));
+  return () => {
+    stopped = true;
+    try {
+      watcher.close();
+    } catch {
+      // It closed itself when it failed.
+    }
+  };
+}
