@@ -1,0 +1,111 @@
+import type { Address } from "../codec/address.ts";
+import type {
+  AnnounceServer,
+  Availability,
+  Content,
+  Grant,
+  Location,
+  Peek,
+  RepositoryStatus,
+  Slot,
+  Want,
+} from "../codec/directory-messages.ts";
+import { DfrError } from "../codec/errors.ts";
+import type { MaybePromise } from "../runtime/tasks.ts";
+
+/** How long a slot is kept for the waiter who was told of it. */
+export const OFFER_MS = 5000;
+export const SHARERS_PER_REPLY = 32;
+/** Different `sha256` and `avoid` narrowings that may wait for one name. */
+export const LANES_MAX = 256;
+
+export interface MemberLimits {
+  readonly waits: number;
+  /** Also bounds the names that it shares. */
+  readonly slots: number;
+  readonly names: number;
+}
+
+export const DEFAULT_MEMBER_LIMITS: MemberLimits = { waits: 4096, slots: 4096, names: 10_000_000 };
+
+export function limitError(limit: keyof MemberLimits, limits: MemberLimits): DfrError {
+  return new DfrError(
+    "other",
+    `One connection may have ${limits[limit]} ${limit}. Raise --max-${limit} on dfr.`,
+  );
+}
+
+export type ServerFacts = AnnounceServer & Address;
+
+export interface Registration extends Address {
+  readonly name: string;
+  readonly maxClients: number;
+  /** Absent when the server knows no extension, or the file is settling. */
+  readonly content?: Content;
+  readonly settling?: boolean;
+  /** Slots in use that the directory did not hand out. */
+  readonly busy?: number;
+}
+
+export type Refused = Exclude<Availability, "free">;
+
+export interface StoredName {
+  readonly name: string;
+  /** Empty when every copy is still settling. */
+  readonly locations: Location[];
+}
+
+export interface Page {
+  /** In a steady order, in which a name comes before all that it is a prefix of. */
+  readonly names: StoredName[];
+  /** Where the next page starts, if there may be one. A page may be short, or even empty. */
+  readonly next?: string;
+  readonly loading: boolean;
+}
+
+/** One connection's part in the repository. Its calls never overlap. */
+export interface Member {
+  /** An older connection with the same server id loses its registrations to this one. */
+  announce(facts: ServerFacts): MaybePromise<void>;
+  /** Does nothing if this member has registered the name. */
+  add(registration: Registration): MaybePromise<void>;
+  /** Adds or changes. Slots held at a changed location stay held. */
+  update(registrations: Registration[], gone: string[]): MaybePromise<void>;
+  /** False if this member has not registered the name. */
+  remove(name: string): MaybePromise<boolean>;
+
+  obtain(want: Want): MaybePromise<Grant | Refused>;
+  /** False if this member holds no such slot. */
+  release(slot: Slot): MaybePromise<boolean>;
+  /** Joins the queue, once per name. `notify` follows when a slot is held for this member. */
+  wait(want: Want): MaybePromise<void>;
+  /** Takes the slot that was notified, or any free one if that has lapsed. */
+  accept(want: Want): MaybePromise<Grant | Refused>;
+  /** Passes on the slot that was notified, if it is still held. */
+  decline(name: string): MaybePromise<void>;
+  /** Leaves the queue, or passes on a slot that was notified. */
+  cancelWait(name: string): MaybePromise<void>;
+  peek(want: Want): MaybePromise<Peek>;
+
+  share(name: string, sha256: string, address: Address): MaybePromise<void>;
+  unshare(name: string): MaybePromise<void>;
+  /** The first of `count` piece numbers that no other sharer of this content has been given. */
+  claimPieces(name: string, count: number): MaybePromise<number>;
+
+  /** Gives up every slot, wait, share and registration. */
+  close(): MaybePromise<void>;
+}
+
+export interface MemberEvents {
+  notify(want: Want): void;
+}
+
+/** Where the repository lives. A store that is away throws `unreachable`. */
+export interface Store {
+  join(events: MemberEvents): Member;
+  list(range: { prefix: string; after?: string; limit: number }): MaybePromise<Page>;
+  status(): MaybePromise<RepositoryStatus>;
+  /** Why the store cannot answer now, or nothing if it can. */
+  fault(): MaybePromise<string | undefined>;
+  close(): MaybePromise<void>;
+}

@@ -1,0 +1,85 @@
+import type { Want } from "../codec/directory-messages.ts";
+import { DfrError } from "../codec/errors.ts";
+import { LANES_MAX } from "./store.ts";
+
+export interface Ticket<Owner> {
+  readonly owner: Owner;
+  readonly want: Want;
+  readonly lane: Lane<Owner>;
+  number: number;
+  previous?: Ticket<Owner>;
+  next?: Ticket<Owner>;
+}
+
+interface Lane<Owner> {
+  readonly key: string;
+  first?: Ticket<Owner>;
+  last?: Ticket<Owner>;
+}
+
+/** Waiters with the same key can use exactly the same locations. */
+export function laneKey(want: Want): string {
+  return `${want.sha256 ?? ""}|${want.avoid?.toSorted().join(",") ?? ""}|${want.name}`;
+}
+
+export function tooManyLanes(): DfrError {
+  return new DfrError("other", `Clients already wait for ${LANES_MAX} different versions of that name.`);
+}
+
+/**
+ * The waiters for one name, first come, first served. They stand in lanes by what they want, so
+ * that finding who can use a slot means looking at the head of each lane, not at every waiter.
+ */
+export class WaitQueue<Owner> {
+  readonly #tickets = new Set<Ticket<Owner>>();
+  readonly #lanes = new Map<string, Lane<Owner>>();
+  #issued = 0;
+  #served = 0;
+  #hasGaps = false;
+
+  get length(): number {
+    return this.#tickets.size;
+  }
+
+  join(owner: Owner, want: Want): Ticket<Owner> {
+    const key = laneKey(want);
+    const lane = this.#lanes.get(key) ?? { key };
+    if (!lane.last && this.#lanes.size >= LANES_MAX) throw tooManyLanes();
+    this.#lanes.set(key, lane);
+    const ticket: Ticket<Owner> = { owner, want, lane, number: ++this.#issued, previous: lane.last };
+    if (lane.last) lane.last.next = ticket;
+    else lane.first = ticket;
+    lane.last = ticket;
+    this.#tickets.add(ticket);
+    return ticket;
+  }
+
+  leave(ticket: Ticket<Owner>): void {
+    const { lane, previous, next } = ticket;
+    if (previous) previous.next = next;
+    else lane.first = next;
+    if (next) next.previous = previous;
+    else lane.last = previous;
+    if (!lane.first) this.#lanes.delete(lane.key);
+    this.#tickets.delete(ticket);
+    if (ticket.number === this.#served + 1) this.#served++;
+    else this.#hasGaps = true;
+  }
+
+  /** The first of each lane, longest waiting first. */
+  heads(): Ticket<Owner>[] {
+    return Array.from(this.#lanes.values(), (lane) => lane.first as Ticket<Owner>).sort(
+      (a, b) => a.number - b.number,
+    );
+  }
+
+  /** From 1. Gaps are closed only when someone asks, so leaving stays cheap. */
+  position(ticket: Ticket<Owner>): number {
+    if (this.#hasGaps) {
+      this.#issued = this.#served;
+      for (const each of this.#tickets) each.number = ++this.#issued;
+      this.#hasGaps = false;
+    }
+    return ticket.number - this.#served;
+  }
+}
