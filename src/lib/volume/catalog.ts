@@ -1,0 +1,81 @@
+import type { Stats } from "node:fs";
+import type { FileFacts } from "../codec/file-messages.ts";
+import { canonicalName } from "../codec/names.ts";
+import { Bell } from "../runtime/time.ts";
+import { stampOf } from "./stamp.ts";
+
+/** One version of one file. A change on disk makes a new entry. */
+export interface CatalogEntry extends FileFacts {
+  readonly name: string;
+  /** It may still be half written, so it is not served. */
+  settling: boolean;
+}
+
+export function entryOf(name: string, stats: Stats): CatalogEntry {
+  return {
+    name,
+    size: stats.size,
+    mtimeMs: Math.floor(stats.mtimeMs),
+    executable: (stats.mode & 0o100) !== 0,
+    version: stampOf(stats),
+    sha256: undefined,
+    settling: true,
+  };
+}
+
+/** The files of the served folder, as last seen. */
+export class Catalog {
+  /** Rings at every change. */
+  readonly bell = new Bell();
+  readonly #entries = new Map<string, CatalogEntry>();
+  /** Names that are not in their canonical Unicode form, by that form. */
+  readonly #otherForms = new Map<string, Set<string>>();
+  readonly #listeners: ((name: string) => void)[] = [];
+
+  get size(): number {
+    return this.#entries.size;
+  }
+
+  get(name: string): CatalogEntry | undefined {
+    return this.#entries.get(name);
+  }
+
+  /** The exact name if there is such a file, or else its other Unicode form. */
+  find(name: string): CatalogEntry | undefined {
+    const exact = this.#entries.get(name);
+    if (exact) return exact;
+    const canonical = canonicalName(name);
+    const [other = canonical] = this.#otherForms.get(canonical) ?? [];
+    return this.#entries.get(canonical) ?? this.#entries.get(other);
+  }
+
+  entries(): MapIterator<CatalogEntry> {
+    return this.#entries.values();
+  }
+
+  onChange(listener: (name: string) => void): void {
+    this.#listeners.push(listener);
+  }
+
+  /** Call `changed` when others should hear of it. */
+  set(entry: CatalogEntry): void {
+    this.#entries.set(entry.name, entry);
+    const canonical = canonicalName(entry.name);
+    if (canonical !== entry.name) {
+      this.#otherForms.set(canonical, (this.#otherForms.get(canonical) ?? new Set<string>()).add(entry.name));
+    }
+  }
+
+  delete(name: string): void {
+    if (!this.#entries.delete(name)) return;
+    const canonical = canonicalName(name);
+    const forms = this.#otherForms.get(canonical);
+    if (forms?.delete(name) && forms.size === 0) this.#otherForms.delete(canonical);
+    this.changed(name);
+  }
+
+  changed(name: string): void {
+    for (const listener of this.#listeners) listener(name);
+    this.bell.ring();
+  }
+}

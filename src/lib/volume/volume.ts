@@ -1,0 +1,261 @@
+import fs from "node:fs";
+import path from "node:path";
+import { codeOf, DfrError, diskError, messageOf } from "../codec/errors.ts";
+import { parentName, quoted } from "../codec/names.ts";
+import { refusal } from "../codec/refusals.ts";
+import { realPathOfOpenFile, syncFolder } from "../runtime/files.ts";
+import type { Log } from "../runtime/log.ts";
+import { andThen, type MaybePromise } from "../runtime/tasks.ts";
+import { Catalog, type CatalogEntry, entryOf } from "./catalog.ts";
+import { HashCache } from "./hash-cache.ts";
+import { Hasher } from "./hasher.ts";
+import { changedError, isUnchanged, OpenFile } from "./open-file.ts";
+import { Paths } from "./paths.ts";
+import { RateLimit } from "./rate-limit.ts";
+import { Scanner } from "./scanner.ts";
+import { Settler } from "./settler.ts";
+import { type SlotRule, Slots } from "./slots.ts";
+import { Transfers, type Visitor } from "./transfers.ts";
+import { freeBytes, Uploads } from "./uploads.ts";
+
+/** Long enough for a file that was just renamed into place to be confirmed. */
+const SETTLING_PATIENCE_MS = 100;
+const { O_RDONLY, O_NONBLOCK = 0 } = fs.constants;
+
+export interface VolumeOptions {
+  readonly folder: string;
+  readonly cacheFolder: string;
+  readonly excludes: readonly string[];
+  readonly slotRules: readonly SlotRule[];
+  readonly sendRate?: number;
+  readonly receiveRate?: number;
+  readonly writable: boolean;
+  readonly watch: boolean;
+  readonly settleMs: number;
+  readonly rescanMs: number;
+  readonly partialMs: number;
+  readonly logTransfers: boolean;
+  readonly log: Log;
+}
+
+/** The served folder. Every door goes through it, so all obey the same paths, slots, rates and uploads. */
+export class Volume {
+  readonly paths: Paths;
+  readonly catalog = new Catalog();
+  readonly slots: Slots;
+  readonly sendRate = new RateLimit();
+  readonly receiveRate = new RateLimit();
+  readonly transfers: Transfers;
+  readonly uploads: Uploads;
+  readonly hasher: Hasher;
+  readonly scanner: Scanner;
+  readonly writable: boolean;
+  /** False until the folder has been read once. */
+  scanned = false;
+  /** Resolves when the directory has heard of every change so far, or cannot be told in good time. */
+  announced: () => Promise<void> = async () => {};
+  readonly #settler: Settler;
+  readonly #cache: HashCache;
+  readonly #log: Log;
+  readonly #stop = new AbortController();
+  #draining = false;
+
+  constructor(options: VolumeOptions) {
+    const { catalog } = this;
+    const { log } = options;
+    const paths = new Paths(options.folder, options.excludes);
+    this.paths = paths;
+    this.writable = options.writable;
+    this.#log = log;
+    this.sendRate.bytesPerSecond = options.sendRate ?? Number.POSITIVE_INFINITY;
+    this.receiveRate.bytesPerSecond = options.receiveRate ?? Number.POSITIVE_INFINITY;
+    this.slots = new Slots(options.slotRules, (name) => catalog.changed(name));
+    this.transfers = new Transfers(options.logTransfers ? log : undefined);
+    this.#cache = new HashCache({ folder: options.cacheFolder, root: paths.root, catalog, log });
+    this.hasher = new Hasher({
+      catalog,
+      cache: this.#cache,
+      log,
+      open: (entry) => this.#openVersion(entry),
+      isServing: () => this.transfers.running > 0,
+    });
+    this.#settler = new Settler(catalog, paths, {
+      settleMs: options.settleMs,
+      reexamine: (name) => this.scanner.examine(name),
+    });
+    this.uploads = new Uploads({
+      paths,
+      rate: this.receiveRate,
+      transfers: this.transfers,
+      partialMs: options.partialMs,
+      assertWritable: () => this.assertWritable(),
+      openPublished: async (name) =>
+        this.#lookAgain(name) ? this.#openCurrent(name, options.settleMs * 2) : undefined,
+      publish: (name, sha256) => this.publish(name, sha256),
+      announced: () => this.announced(),
+    });
+    this.scanner = new Scanner({
+      ...options,
+      paths,
+      catalog,
+      settler: this.#settler,
+      foundTemporary: (filePath) => this.writable && this.uploads.clearIfStale(filePath),
+    });
+  }
+
+  get freeBytes(): number {
+    return freeBytes(this.paths.root);
+  }
+
+  /** Starts the background work. Resolves once the folder has been read; files are served before that. */
+  async start(): Promise<void> {
+    const { signal } = this.#stop;
+    const { promise, resolve } = Promise.withResolvers<void>();
+    await this.#cache.load();
+    const scanning = this.scanner.run(signal, () => {
+      this.#cache.scanned();
+      this.scanned = true;
+      resolve();
+    });
+    for (const task of [scanning, this.#settler.run(signal), this.hasher.run(signal)]) {
+      task.catch(
+        (error) => signal.aborted || this.#log.warn(`Background work has stopped: ${messageOf(error)}`),
+      );
+    }
+    await promise;
+  }
+
+  /** Takes no new transfers, and waits up to `ms` for the running ones. Resolves to how many are left. */
+  async drain(ms: number): Promise<number> {
+    this.#draining = true;
+    await this.transfers.finished.until(() => this.transfers.running === 0, ms);
+    return this.transfers.running;
+  }
+
+  stop(): void {
+    this.#stop.abort();
+    this.#cache.flush();
+  }
+
+  /** The version that would be served now. Takes no slot. Throws `not-found` or `settling`. */
+  describe(name: string): MaybePromise<Readonly<CatalogEntry>> {
+    return andThen(this.#openCurrent(name, SETTLING_PATIENCE_MS), ({ fd, entry }) => {
+      fs.closeSync(fd);
+      return entry;
+    });
+  }
+
+  /** Takes a slot until the file is closed. Throws as `describe` does, or `busy`. */
+  open(name: string, visitor: Visitor): MaybePromise<OpenFile> {
+    this.#assertRunning();
+    return andThen(this.#openCurrent(name, SETTLING_PATIENCE_MS), ({ fd, entry }) => {
+      try {
+        return new OpenFile({
+          entry,
+          fd,
+          releaseSlot: this.slots.take(entry.name, { announced: visitor.door === "native" }),
+          rate: this.sendRate,
+          transfer: this.transfers.begin("sent", entry.name, visitor),
+          signal: visitor.signal,
+          onChanged: () => this.scanner.examine(entry.name),
+        });
+      } catch (error) {
+        fs.closeSync(fd);
+        throw error;
+      }
+    });
+  }
+
+  assertWritable(): void {
+    if (!this.writable) throw new DfrError("denied", "This server is read-only. Start it with --writable.");
+    this.#assertRunning();
+  }
+
+  /** Serves, without settling, a file that we ourselves have just put in place whole. */
+  publish(name: string, sha256?: string): CatalogEntry {
+    const entry = { ...entryOf(name, fs.statSync(this.paths.pathOf(name))), sha256 };
+    this.#settler.publish(entry);
+    this.scanner.examine(name);
+    if (sha256) this.#cache.remember(entry);
+    return entry;
+  }
+
+  /** Removes a file, or a link itself. */
+  async remove(name: string): Promise<void> {
+    this.assertWritable();
+    try {
+      const target = this.paths.target(name, { makeFolders: false });
+      if (this.paths.resolve(name) === undefined) throw notHere(name);
+      if (fs.lstatSync(target).isDirectory()) throw new DfrError("denied", `${quoted(name)} is a folder.`);
+      fs.unlinkSync(target);
+      this.scanner.examine(name);
+      await syncFolder(path.dirname(target));
+    } catch (error) {
+      throw diskError(`remove ${quoted(name)} on the server`, error);
+    }
+    await this.announced();
+  }
+
+  #assertRunning(): void {
+    if (this.#draining) throw new DfrError("unreachable", "The server is shutting down.");
+  }
+
+  /** Finds a file that the watcher has missed, or has not told us of yet. */
+  #lookAgain(name: string): CatalogEntry | undefined {
+    if (
+      !this.catalog.get(name) &&
+      name !== "" &&
+      this.paths.isVisible(name) &&
+      this.paths.resolve(parentName(name))
+    ) {
+      this.scanner.examine(name, "scanned");
+    }
+    return this.catalog.find(name);
+  }
+
+  #openCurrent(name: string, patienceMs: number): MaybePromise<{ fd: number; entry: CatalogEntry }> {
+    const entry = this.#lookAgain(name);
+    if (!entry) throw notHere(name);
+    try {
+      if (!entry.settling) return { fd: this.#openVersion(entry), entry };
+    } catch (error) {
+      if (!(error instanceof DfrError) || error.kind !== "changed") throw error;
+    }
+    if (patienceMs === 0) throw refusal("settling", name);
+    const isDecided = (): boolean => this.catalog.find(name)?.settling !== true;
+    return this.catalog.bell.until(isDecided, patienceMs).then(() => this.#openCurrent(name, 0));
+  }
+
+  #openVersion(entry: CatalogEntry): number {
+    const filePath = this.paths.pathOf(entry.name);
+    let fd: number | undefined;
+    try {
+      // Without O_NONBLOCK, a FIFO put in the file's place would hang the whole server.
+      fd = fs.openSync(filePath, O_RDONLY | O_NONBLOCK);
+      const realPath = realPathOfOpenFile(fd, filePath);
+      if (realPath !== filePath && this.paths.nameOf(realPath) === undefined) this.catalog.delete(entry.name);
+      else if (isUnchanged(fd, entry)) return fd;
+    } catch (error) {
+      const code = codeOf(error);
+      if (code === "EMFILE" || code === "ENFILE") {
+        throw new DfrError(
+          "unreachable",
+          "The server has too many files open. Try again, or raise its ulimit -n.",
+        );
+      }
+    }
+    if (fd !== undefined) fs.closeSync(fd);
+    // From the top, because it may be a folder above the file that has been swapped.
+    for (let end = entry.name.indexOf("/"); end > 0; end = entry.name.indexOf("/", end + 1)) {
+      this.scanner.examine(entry.name.slice(0, end));
+    }
+    this.scanner.examine(entry.name);
+    if (this.catalog.get(entry.name) === entry)
+      throw new DfrError("other", `The server cannot read ${quoted(entry.name)}.`);
+    throw changedError(entry.name);
+  }
+}
+
+function notHere(name: string): DfrError {
+  return new DfrError("not-found", `This server has no file ${quoted(name)}.`);
+}
