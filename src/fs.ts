@@ -1,0 +1,80 @@
+import { Directories } from "./lib/access/directories.ts";
+import { type Door, serveFrames } from "./lib/access/frame-server.ts";
+import { refuseUnguarded } from "./lib/access/gate.ts";
+import { readAuthority } from "./lib/access/tls-files.ts";
+import { Users } from "./lib/access/users.ts";
+import { formatAddress, isWildcard } from "./lib/codec/address.ts";
+import { Announcer } from "./lib/doors/native/announcer.ts";
+import { ownHostToward } from "./lib/doors/native/own-host.ts";
+import { nativeService } from "./lib/doors/native/service.ts";
+import { runAddUser } from "./lib/terminal/add-user.ts";
+import { usageError } from "./lib/terminal/flags.ts";
+import { FS_USAGE } from "./lib/terminal/fs-usage.ts";
+import { createLog } from "./lib/terminal/log.ts";
+import { runCommand, runProgram } from "./lib/terminal/program.ts";
+import { createGate, Lifetime } from "./lib/terminal/server.ts";
+import { plural } from "./lib/terminal/text.ts";
+import { defaultCacheFolder } from "./lib/volume/hash-cache.ts";
+import { Volume } from "./lib/volume/volume.ts";
+
+runProgram("fs", (args) =>
+  runCommand(FS_USAGE, args, async (flags, [folder, ...extra]) => {
+    if (flags["add-user"] !== undefined) return runAddUser(flags["add-user"], flags.users);
+    if (folder === undefined || extra.length > 0) throw usageError(FS_USAGE, "Name one folder to serve.");
+    const log = createLog("fs", flags["log-format"]);
+    const gate = createGate(flags, log);
+    const _users = new Users({ users: flags.user, file: flags.users });
+    const directories = new Directories({
+      addresses: flags.dfr,
+      token: gate.tokens.own,
+      ca: flags["tls-ca"] && readAuthority(flags["tls-ca"]),
+    });
+    const volume = new Volume({
+      folder,
+      cacheFolder: flags["cache-dir"] ?? defaultCacheFolder(),
+      excludes: flags.exclude,
+      slotRules: flags["max-clients"],
+      sendRate: flags["limit-rate"],
+      receiveRate: flags["limit-upload-rate"],
+      writable: flags.writable,
+      watch: !flags["no-watch"],
+      settleMs: flags.settle,
+      rescanMs: flags.rescan,
+      partialMs: flags["keep-partial"],
+      logTransfers: flags["log-format"] === "json",
+      log,
+    });
+    const host = flags.host ?? (await ownHostToward(flags.dfr, log));
+    refuseUnguarded(host, { tokens: gate.tokens, open: flags.open });
+
+    const lifetime = new Lifetime(log);
+    const doors = new Map<string, Door>();
+    doors.set("native", await serveFrames({ host, port: flags.port }, gate, nativeService(volume)));
+    for (const [door, { port }] of doors) {
+      log.info(`Listening on ${formatAddress({ host, port })} (${door}).`, {
+        event: "listening",
+        door,
+        port,
+      });
+    }
+
+    const address = {
+      host: flags.advertise?.host ?? (isWildcard(host) ? undefined : host),
+      port: flags.advertise?.port || (doors.get("native") as Door).port,
+      tls: gate.tls !== undefined,
+    };
+    const announcer = new Announcer(volume, { directories, address, log });
+    volume.start().then(() => announcer.refresh());
+    await Promise.race([lifetime.ended, announcer.run()]);
+
+    announcer.stop();
+    for (const door of doors.values()) door.stopListening();
+    const { running } = volume.transfers;
+    if (running > 0) log.info(`Stopping; waiting for ${plural(running, "transfer")}.`, { event: "draining" });
+    const cut = await volume.drain(flags["drain-timeout"]);
+    if (cut > 0) log.warn(`Cut off ${plural(cut, "transfer")} that did not finish in time.`);
+    for (const door of doors.values()) door.close();
+    volume.stop();
+    return 0;
+  }),
+);

@@ -1,0 +1,200 @@
+import path from "node:path";
+import * as v from "valibot";
+import { Directories } from "../access/directories.ts";
+import { readToken } from "../access/tokens.ts";
+import { DIRECTORY_PORT, parseDirectories } from "../codec/address.ts";
+import type { RepositoryStatus } from "../codec/directory-messages.ts";
+import { DfrError } from "../codec/errors.ts";
+import { Count, PositiveCount, Sha256 } from "../codec/fields.ts";
+import { baseName, nameFault, quoted } from "../codec/names.ts";
+import { validate } from "../codec/payload.ts";
+import { forEachConcurrently } from "../runtime/tasks.ts";
+import { pathInFolder } from "./destination.ts";
+import { type FileRequest, fetchFile } from "./fetch-file.ts";
+import { Job } from "./job.ts";
+import { Origins } from "./origins.ts";
+import type {
+  ClientOptions,
+  Failure,
+  FetchOptions,
+  FetchResult,
+  FetchTreeOptions,
+  FileInfo,
+  FileVersion,
+  JobOptions,
+  PushOptions,
+  PushResult,
+  RemoveResult,
+  TreeResult,
+  WaitOptions,
+} from "./types.ts";
+
+/** Of several names, this many are fetched, or waited for, at once. */
+const NAMES_AT_ONCE = 8;
+
+const Duration = v.optional(v.pipe(v.number(), v.minValue(0)));
+const Options = v.object({
+  timeoutMs: Duration,
+  wait: v.optional(v.boolean()),
+  copies: v.optional(PositiveCount),
+  sha256: v.optional(Sha256),
+  share: v.optional(v.union([v.boolean(), v.object({ lingerMs: Duration, port: v.optional(Count) })])),
+});
+
+function checkedName(name: string): string {
+  const fault = typeof name === "string" ? nameFault(name) : "it is not text";
+  if (fault) throw new DfrError("invalid", `${quoted(name)} cannot be a file's name: ${fault}.`);
+  return name;
+}
+
+/** "" stands for the top, however that was spelled. */
+function checkedFolder(prefix: string): string {
+  const trimmed = prefix.replace(/\/+$/, "");
+  return trimmed === "" || trimmed === "." ? "" : checkedName(trimmed);
+}
+
+/**
+ * A client of one repository. It holds no connection between calls, so there is nothing to close,
+ * and calls may overlap. Each rejects with a `DfrError`, or with the reason of its `signal`.
+ */
+export class DfrClient {
+  readonly #directories: Directories;
+
+  constructor(options: ClientOptions = {}) {
+    const directory = options.directory ?? (process.env.DFR_ADDR || `127.0.0.1:${DIRECTORY_PORT}`);
+    const addresses = parseDirectories(directory);
+    if (!addresses)
+      throw new DfrError("invalid", `${quoted(directory)} is not host, host:port or [v6]:port.`);
+    const token = options.token ?? readToken(undefined, process.env.DFR_TOKEN);
+    this.#directories = new Directories({ addresses, token, ca: options.ca });
+  }
+
+  // Each method loads what only it needs, which keeps a small fetch quick to start.
+
+  async fetch(name: string, options: FetchOptions = {}): Promise<FetchResult> {
+    const request = { name: checkedName(name), sha256: options.sha256, to: options.to };
+    return this.#run(options, (job) => fetchFile(job, request));
+  }
+
+  /** Several names over the same connections. Those that go to a function are fetched one after another. */
+  async fetchMany(
+    requests: readonly FileRequest[],
+    options: Omit<FetchTreeOptions, "to"> = {},
+  ): Promise<TreeResult<FetchResult>> {
+    for (const request of requests)
+      validate(Options, { ...request, name: checkedName(request.name) }, "the request");
+    const files: FetchResult[] = [];
+    const failures: Failure[] = [];
+    const inOrder = requests.some(({ to }) => typeof to === "function");
+    const repeats = new Set(requests.map(({ name }) => name)).size < requests.length;
+    return this.#run(options, async (job) => {
+      await job.directory.connection();
+      await forEachConcurrently(
+        requests.entries(),
+        inOrder || repeats ? 1 : NAMES_AT_ONCE,
+        async ([index, request]) => {
+          try {
+            files[index] = await fetchFile(job, request);
+          } catch (cause) {
+            // After a gap, the bytes of the next file would stand in the wrong place.
+            if (inOrder || job.signal.aborted || !(cause instanceof DfrError)) throw cause;
+            failures.push({ name: request.name, error: cause });
+            job.emit({ type: "failed", name: request.name, error: cause });
+          }
+        },
+      );
+      return { files: files.filter(Boolean), failures };
+    });
+  }
+
+  /** Every file below a folder of the repository; "" is all. Local files with the right bytes are left alone. */
+  async fetchTree(prefix: string, options: FetchTreeOptions = {}): Promise<TreeResult<FetchResult>> {
+    const folder = checkedFolder(prefix);
+    const to = options.to ?? (folder === "" ? "." : pathInFolder(".", folder));
+    const { fetchTree } = await import("./fetch-tree.ts");
+    return this.#run(options, (job) => fetchTree(job, folder, to));
+  }
+
+  /** `source` is a local file's path, or the bytes. A file's name defaults to its path's last part. */
+  async push(
+    source: string | Uint8Array | AsyncIterable<Uint8Array>,
+    name?: string,
+    options: PushOptions = {},
+  ): Promise<PushResult> {
+    const given = name ?? "";
+    const intoFolder = given === "" || given.endsWith("/");
+    if (intoFolder && typeof source !== "string")
+      throw new DfrError("invalid", "Bytes need a name to be pushed under.");
+    const checked = checkedName(intoFolder ? given + path.basename(source as string) : given);
+    const [{ Pusher }, { pushStream }] = await Promise.all([
+      import("./push.ts"),
+      import("./push-sources.ts"),
+    ]);
+    return this.#run(options, async (job) => {
+      const pusher = new Pusher(job, options.copies ?? 1);
+      const result = await (typeof source === "string"
+        ? pusher.push(source, checked, { skipSame: false })
+        : pushStream(job, pusher, source instanceof Uint8Array ? [source] : source, checked));
+      job.emit({ type: "done", result });
+      return result;
+    });
+  }
+
+  /** Every file below a local folder, under `prefix`: by default the folder's own name; "" is the top. */
+  async pushTree(
+    folder: string,
+    prefix?: string,
+    options: PushOptions = {},
+  ): Promise<TreeResult<PushResult>> {
+    const checked = checkedFolder(prefix ?? baseName(path.resolve(folder).replaceAll(path.sep, "/")));
+    const [{ Pusher }, { pushTree }] = await Promise.all([import("./push.ts"), import("./push-sources.ts")]);
+    return this.#run(options, (job) => pushTree(job, new Pusher(job, options.copies ?? 1), folder, checked));
+  }
+
+  /** Removes a name from every writable server. The result names those that still have it. */
+  async remove(name: string, options: JobOptions = {}): Promise<RemoveResult> {
+    const { removeName } = await import("./remove.ts");
+    return this.#run(options, (job) => removeName(job, checkedName(name)));
+  }
+
+  /** The names that start with `prefix`, in order, a page at a time. */
+  async *list(prefix = "", options: JobOptions = {}): AsyncGenerator<FileInfo> {
+    const { listAll } = await import("./listing.ts");
+    const job = Job.start(this.#directories, options);
+    try {
+      yield* listAll(job, prefix);
+    } finally {
+      job.end();
+    }
+  }
+
+  /** Resolves once a whole file of that name exists, without fetching it. */
+  async wait(
+    name: string,
+    options: WaitOptions & { sha256?: string } = {},
+  ): Promise<FileVersion & { name: string }> {
+    const wanted = { name: checkedName(name), sha256: options.sha256 };
+    const { versionOf } = await import("./listing.ts");
+    return this.#run({ ...options, wait: true }, async (job) => {
+      const origins = new Origins(job, wanted);
+      for (;;) {
+        const location = await origins.locate(job.signal);
+        const facts = wanted.sha256 ? await origins.describe(job.signal) : location.content;
+        if (!wanted.sha256 || facts?.sha256 === wanted.sha256)
+          return { name: location.name, ...versionOf(facts) };
+        if (!facts) throw new DfrError("other", `The server of ${quoted(name)} offers no hashes.`);
+      }
+    });
+  }
+
+  /** The servers, the slots in use and the queues. */
+  async status(options: JobOptions = {}): Promise<RepositoryStatus> {
+    const { repositoryStatus } = await import("./listing.ts");
+    return this.#run(options, repositoryStatus);
+  }
+
+  #run<T>(options: Job["options"], work: (job: Job) => Promise<T>): Promise<T> {
+    validate(Options, options, "the options");
+    return Job.run(this.#directories, options, work);
+  }
+}

@@ -1,0 +1,117 @@
+import type * as v from "valibot";
+import type { Connection } from "../access/connection.ts";
+import type { Directories } from "../access/directories.ts";
+import { DfrError } from "../codec/errors.ts";
+import { DirectorySession, OUTAGE_MS_MAX } from "./directory-session.ts";
+import { Leftovers } from "./leftovers.ts";
+import { Pool } from "./pool.ts";
+import type { Sharer } from "./sharer.ts";
+import type { FetchTreeOptions, ProgressEvent } from "./types.ts";
+
+/** A query that is not part of a wait gives up on a lost directory sooner. */
+const QUERY_OUTAGE_MS_MAX = 10_000;
+
+/** What the files of one call have in common. It has its own connections, so its end frees all it held. */
+export class Job {
+  readonly options: Omit<FetchTreeOptions, "to">;
+  readonly directories: Directories;
+  readonly directory: DirectorySession;
+  readonly pool: Pool;
+  readonly leftovers = new Leftovers();
+  /** Servers that could not be connected to, so that each further file need not find that out again. */
+  readonly downServers = new Map<string, { error: DfrError; address: string; untilMs: number }>();
+  sharer: Promise<Sharer> | undefined;
+  readonly #abort = new AbortController();
+  #movedAtMs = performance.now();
+
+  private constructor(directories: Directories, options: Job["options"]) {
+    this.options = options;
+    this.directories = directories;
+    this.directory = new DirectorySession(directories, this.signal);
+    this.pool = new Pool({ token: directories.token, tls: directories.tls, signal: this.signal });
+  }
+
+  static async run<T>(
+    directories: Directories,
+    options: Job["options"],
+    work: (job: Job) => Promise<T>,
+  ): Promise<T> {
+    const job = Job.start(directories, options);
+    try {
+      const result = await work(job);
+      await (await job.sharer?.catch(() => undefined))?.linger();
+      return result;
+    } catch (error) {
+      options.signal?.throwIfAborted();
+      throw error;
+    } finally {
+      job.end();
+    }
+  }
+
+  /** The caller must `end` it. */
+  static start(directories: Directories, options: Job["options"]): Job {
+    const { signal } = options;
+    signal?.throwIfAborted();
+    const job = new Job(directories, options);
+    const abort = (): void => job.#abort.abort(signal?.reason);
+    signal?.addEventListener("abort", abort);
+    job.signal.addEventListener("abort", () => signal?.removeEventListener("abort", abort));
+    return job;
+  }
+
+  end(): void {
+    this.#abort.abort(new DfrError("other", "The job has ended."));
+  }
+
+  get signal(): AbortSignal {
+    return this.#abort.signal;
+  }
+
+  /** What is left of the timeout, which counts only time in which no bytes arrive. */
+  get patienceMs(): number {
+    return (this.options.timeoutMs ?? Number.POSITIVE_INFINITY) - (performance.now() - this.#movedAtMs);
+  }
+
+  bytesMoved(): void {
+    this.#movedAtMs = performance.now();
+  }
+
+  emit(event: ProgressEvent): void {
+    this.options.onProgress?.(event);
+  }
+
+  notice(message: string): void {
+    this.emit({ type: "notice", message });
+  }
+
+  /** Talks to the directory on behalf of a name that is being waited for, through outages. */
+  awaitDirectory<T>(
+    name: string,
+    talk: (connection: Connection) => Promise<T>,
+    signal = this.signal,
+  ): Promise<T> {
+    const { wait } = this.options;
+    return this.directory.run(talk, {
+      signal,
+      goOn: (outageMs) => {
+        this.emit({ type: "waiting", name, reason: "directory" });
+        return (
+          this.patienceMs > 0 &&
+          (wait === true || outageMs < (wait === false ? QUERY_OUTAGE_MS_MAX : OUTAGE_MS_MAX))
+        );
+      },
+    });
+  }
+
+  ask<T>(
+    code: number,
+    payload: object,
+    schema: v.GenericSchema<unknown, T>,
+  ): Promise<{ reply: T; from: Connection }> {
+    return this.directory.run(async (from) => ({ reply: await from.call(code, payload, schema), from }), {
+      signal: this.signal,
+      goOn: (outageMs) => outageMs < QUERY_OUTAGE_MS_MAX,
+    });
+  }
+}

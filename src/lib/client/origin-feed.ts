@@ -1,0 +1,230 @@
+import type { Connection } from "../access/connection.ts";
+import type { Location, Peek } from "../codec/directory-messages.ts";
+import { DfrError } from "../codec/errors.ts";
+import { quoted } from "../codec/names.ts";
+import { pieceCount } from "../codec/pieces.ts";
+import { ignoreFailure } from "../runtime/tasks.ts";
+import { backoffMs, sleep } from "../runtime/time.ts";
+import { closeOrigin, type Origin, type Origins } from "./origins.ts";
+import { peek, trySlot } from "./queue.ts";
+import { isSameContent } from "./resume-state.ts";
+import type { Pull, Transfer } from "./transfer.ts";
+
+const ORIGINS_MAX = 8;
+const LOOK_MS = 250;
+/** After this many looks, a transfer with one source and no crowd looks less often. */
+const EAGER_LOOKS = 20;
+const CALM_LOOK_MS = 1000;
+const RETRY_MS_MAX = 1000;
+
+/** What sharing changes about the use of real servers. */
+export interface Crowd {
+  /** Resolves when a slot at a real server would be of use. */
+  untilServerNeeded(): Promise<void>;
+  /** Whether the transfer can go on for now with no real server. */
+  readonly isProviding: boolean;
+  steer(id: string): Partial<Pull> & { onEnd(): void };
+  /** Called before each look at the directory, which may be a new one. */
+  join(directory: Connection): Promise<void>;
+  saw(seen: Peek, directory: Connection): void;
+}
+
+interface Active extends Origin {
+  givenBack?: boolean;
+}
+
+/** Keeps a transfer supplied with real servers: always one, and more while nobody else wants them. */
+export class OriginFeed {
+  /** The servers that pieces came from. */
+  readonly used = new Map<string, Location>();
+  readonly #transfer: Transfer;
+  readonly #origins: Origins;
+  readonly #crowd: Crowd | undefined;
+  readonly #active = new Map<string, Active>();
+  /** Servers whose extra slot is being opened, or was a moment ago. */
+  readonly #opening = new Set<string>();
+  /** Sources that have been asked for the hash and have not answered. */
+  readonly #asking = new WeakSet<object>();
+  #failures = 0;
+
+  constructor(transfer: Transfer, origins: Origins, crowd?: Crowd) {
+    this.#transfer = transfer;
+    this.#origins = origins;
+    this.#crowd = crowd;
+  }
+
+  start(first?: Origin): void {
+    const transfer = this.#transfer;
+    if (first) this.#use(first);
+    transfer.spawn(() => this.#keepOne());
+    if (pieceCount(transfer.facts.size) > 1 && first?.source.checked !== false) {
+      transfer.spawn(() => this.#keepLooking({ atOnce: (first?.slot.grant.copies ?? 2) > 1 }));
+    }
+  }
+
+  async #keepOne(): Promise<void> {
+    const { signal, bell, scheduler } = this.#transfer;
+    for (;;) {
+      await bell.until(() => this.#active.size === 0 && !scheduler.done, undefined, signal);
+      if (this.#failures > 0) await sleep(backoffMs(this.#failures - 1, RETRY_MS_MAX), signal);
+      await this.#crowd?.untilServerNeeded();
+      try {
+        const origin = await this.#origins.next(signal, this.#transfer.facts.sha256);
+        if (await this.#hasOurContent(origin)) this.#use(origin);
+      } catch (error) {
+        if (!this.#crowd?.isProviding) throw error;
+        await sleep(LOOK_MS, signal);
+      }
+    }
+  }
+
+  /** Throws `changed` if it has other bytes, or if there is no way to tell. */
+  async #hasOurContent(origin: Origin): Promise<boolean> {
+    const { facts, name, signal } = this.#transfer;
+    const theirs = origin.source.facts;
+    if (isSameContent(facts, theirs)) return true;
+    if (facts.sha256 && !theirs.sha256 && theirs.size === facts.size) {
+      const abort = (): void => origin.source.close();
+      const startedMs = performance.now();
+      signal.addEventListener("abort", abort);
+      try {
+        if ((await origin.source.hash({ wait: true })) === facts.sha256) return true;
+      } catch (error) {
+        closeOrigin(origin);
+        signal.throwIfAborted();
+        this.#origins.failed(origin.slot.grant, error, startedMs);
+        return false;
+      } finally {
+        signal.removeEventListener("abort", abort);
+      }
+    }
+    closeOrigin(origin);
+    throw new DfrError("changed", `${quoted(name)} has changed.`);
+  }
+
+  #use(origin: Active): void {
+    const transfer = this.#transfer;
+    const { grant } = origin.slot;
+    const id = grant.server;
+    if (this.#active.has(id) || transfer.signal.aborted) {
+      closeOrigin(origin);
+      return;
+    }
+    this.#active.set(id, origin);
+    const steering = this.#crowd?.steer(id);
+    let lastPieceMs = performance.now();
+    const onPiece = (index: number): void => {
+      lastPieceMs = performance.now();
+      this.#failures = 0;
+      this.used.set(id, grant);
+      // An unchecked source cannot be resumed, so its pieces are no sign that it will get to the end.
+      if (origin.source.checked) this.#origins.blame.clear(id);
+      steering?.onPiece?.(index);
+    };
+    const assertAlive = (): void => {
+      lastPieceMs = performance.now();
+      if (origin.givenBack) throw new Error("given back");
+    };
+    transfer.spawn(async () => {
+      try {
+        await transfer.pull({ ...steering, id, source: origin.source, sharer: false, onPiece, assertAlive });
+      } catch (error) {
+        if (origin.givenBack || transfer.signal.aborted || transfer.job.signal.aborted) return;
+        this.#failures++;
+        this.#origins.failed(grant, error, lastPieceMs);
+      } finally {
+        steering?.onEnd();
+        origin.slot.release();
+        this.#active.delete(id);
+        transfer.bell.ring();
+      }
+    });
+  }
+
+  async #keepLooking({ atOnce }: { atOnce: boolean }): Promise<void> {
+    const { signal } = this.#transfer;
+    if (!atOnce) await sleep(LOOK_MS, signal);
+    for (let looks = 0; ; looks++) {
+      // A running transfer does not need the directory, so its absence is no failure here.
+      await this.#look().catch(() => {});
+      const calm = looks > EAGER_LOOKS && this.#active.size < 2 && !this.#crowd;
+      await sleep(calm ? CALM_LOOK_MS : LOOK_MS, signal);
+    }
+  }
+
+  async #look(): Promise<void> {
+    const transfer = this.#transfer;
+    const { name, job, signal } = transfer;
+    if (!transfer.facts.sha256) this.#askForHash();
+    const { sha256 } = transfer.facts;
+    const directory = await job.directory.connection();
+    await this.#crowd?.join(directory);
+    const seen = await peek(directory, { name, sha256 });
+    signal.throwIfAborted();
+    this.#crowd?.saw(seen, directory);
+    await this.#retakeLostSlots(directory);
+    if (seen.queued > 0) this.#giveBackExtras();
+    else if (sha256 && seen.state === "free") await this.#takeExtras(sha256);
+  }
+
+  /** The answer queues behind pieces, so it is not waited for. */
+  #askForHash(): void {
+    for (const { source } of this.#active.values()) {
+      if (this.#asking.has(source)) continue;
+      this.#asking.add(source);
+      const asked = source.hash({ wait: false }).then((sha256) => {
+        this.#asking.delete(source);
+        if (sha256) this.#transfer.learnHash(sha256);
+      });
+      ignoreFailure(asked);
+    }
+  }
+
+  /** A restarted directory knows nothing of running transfers, and would hand their slots out again. */
+  async #retakeLostSlots(directory: Connection): Promise<void> {
+    const { name, facts } = this.#transfer;
+    for (const origin of this.#active.values()) {
+      if (!origin.slot.lost) continue;
+      // The directory chooses, so the servers that it offers first are ruled out one by one.
+      for (const avoid: string[] = []; avoid.length < ORIGINS_MAX; ) {
+        const slot = await trySlot(directory, { name, sha256: facts.sha256, avoid });
+        if (!slot) break;
+        if (this.#active.get(slot.grant.server) === origin) {
+          origin.slot = slot;
+          break;
+        }
+        slot.release();
+        avoid.push(slot.grant.server);
+      }
+    }
+  }
+
+  #giveBackExtras(): void {
+    const nowMs = performance.now();
+    const pieceMs = (id: string): number => this.#transfer.scheduler.pieceMs(id, nowMs);
+    const keeping = [...this.#active].filter(([, origin]) => !origin.givenBack);
+    const [, ...slower] = keeping.sort(([a], [b]) => pieceMs(a) - pieceMs(b));
+    for (const [, origin] of slower) {
+      origin.givenBack = true;
+      origin.source.close();
+    }
+  }
+
+  async #takeExtras(sha256: string): Promise<void> {
+    const { signal } = this.#transfer;
+    while (this.#active.size > 0 && this.#active.size + this.#opening.size < ORIGINS_MAX && !signal.aborted) {
+      const held = [...this.#active.keys(), ...this.#opening];
+      const slot = await this.#origins.spareSlot(sha256, held);
+      if (!slot) return;
+      // Opened on the side: a frozen server must not delay the next one, or giving slots back.
+      this.#opening.add(slot.grant.server);
+      const opened = this.#origins.openSpare(slot, sha256, signal).then((origin) => {
+        if (origin && isSameContent(origin.source.facts, this.#transfer.facts)) this.#use(origin);
+        else if (origin) closeOrigin(origin);
+      });
+      ignoreFailure(
+        opened.finally(() => sleep(LOOK_MS, signal)).finally(() => this.#opening.delete(slot.grant.server)),
+      );
+    }
+  }
+}

@@ -1,0 +1,194 @@
+/** Decides which source is asked for which piece. It does no I/O; the caller tells it the time. */
+
+/** Enough requests are kept under way at a source to keep it busy for this long. */
+const PIPELINE_MS = 150;
+const SERVER_DEPTH = { least: 2, most: 12 };
+const SHARER_DEPTH = { least: 1, most: 4 };
+/** Over all sources; it bounds memory when the disk is slower than the network. */
+const UNDER_WAY_MAX = 32;
+const COPIES_UNDER_WAY_MAX = 3;
+/** A piece is asked for again when the idle source should need less than this share of the time. */
+const OVERTAKE_SHARE = 0.7;
+const UNMEASURED_PIECE_MS = 50;
+
+interface Lane {
+  readonly sharer: boolean;
+  /** Oldest first. */
+  readonly asked: number[];
+  /** When the source began on the first of them. */
+  startedMs: number;
+  pieceMs?: number;
+}
+
+/** Chooses among the pieces that nobody has been asked for. */
+export interface Picker {
+  pick(source: string, context: PickContext): number | undefined;
+  /** A piece that was picked has not come, and is wanted again. */
+  putBack(index: number): void;
+  /** Whether `source` may be asked for a piece that another is slow with. */
+  mayRepeat(source: string, index: number, context: PickContext): boolean;
+}
+
+export interface PickContext {
+  readonly nowMs: number;
+  /** Only pieces before this one can be taken in now. */
+  readonly frontier: number;
+  /** Since when sharers have had requests and finished none. */
+  readonly sharersStuckSinceMs: number | undefined;
+  isWanted(index: number): boolean;
+}
+
+/** From the start to the end, so that the bytes can be hashed or streamed as they come. */
+export class InOrder implements Picker {
+  readonly #pieces: number;
+  #cursor = 0;
+  readonly #returned: number[] = [];
+
+  constructor(pieces: number) {
+    this.#pieces = pieces;
+  }
+
+  pick(_source: string, { frontier, isWanted }: PickContext): number | undefined {
+    if ((this.#returned[0] ?? frontier) < frontier) return this.#returned.shift();
+    while (this.#cursor < this.#pieces && !isWanted(this.#cursor)) this.#cursor++;
+    return this.#cursor < Math.min(this.#pieces, frontier) ? this.#cursor++ : undefined;
+  }
+
+  putBack(index: number): void {
+    this.#returned.push(index);
+    this.#returned.sort((a, b) => a - b);
+  }
+
+  mayRepeat(): boolean {
+    return true;
+  }
+}
+
+export class Scheduler {
+  #missing: number;
+  readonly #picker: Picker;
+  readonly #arrived: Uint8Array;
+  /** How many sources are being asked for each piece that is under way. */
+  readonly #underWay = new Map<number, number>();
+  readonly #lanes = new Map<string, Lane>();
+  #sharerMovedMs = 0;
+
+  constructor({ pieces, held, picker }: { pieces: number; held: Iterable<number>; picker: Picker }) {
+    this.#picker = picker;
+    this.#arrived = new Uint8Array(pieces);
+    this.#missing = pieces;
+    for (const index of held) this.#markArrived(index);
+  }
+
+  get done(): boolean {
+    return this.#missing === 0;
+  }
+
+  add(source: string, { sharer }: { sharer: boolean }): void {
+    this.#lanes.set(source, { sharer, asked: [], startedMs: 0 });
+  }
+
+  /** What it was asked for goes to the others. */
+  remove(source: string): void {
+    for (const index of this.#lanes.get(source)?.asked ?? []) {
+      if (this.#unask(index) === 0 && !this.#arrived[index]) this.#picker.putBack(index);
+    }
+    this.#lanes.delete(source);
+  }
+
+  /** How long the source takes for one piece, as far as is known. */
+  pieceMs(source: string, nowMs: number): number {
+    const lane = this.#lane(source);
+    return Math.max(lane.pieceMs ?? UNMEASURED_PIECE_MS, lane.asked.length > 0 ? nowMs - lane.startedMs : 0);
+  }
+
+  /** How many requests the source should have under way. A faster one gets more. */
+  depth(source: string): number {
+    const { sharer, pieceMs = Number.POSITIVE_INFINITY } = this.#lane(source);
+    const { least, most } = sharer ? SHARER_DEPTH : SERVER_DEPTH;
+    return Math.max(least, Math.min(most, Math.ceil(PIPELINE_MS / pieceMs)));
+  }
+
+  /** The piece to ask the source for now, if any. */
+  next(source: string, nowMs: number, frontier = Number.POSITIVE_INFINITY): number | undefined {
+    const lane = this.#lane(source);
+    const idle = lane.asked.length === 0;
+    if (!idle && (lane.asked.length >= this.depth(source) || this.#underWay.size >= UNDER_WAY_MAX))
+      return undefined;
+    const context = this.context(nowMs, frontier);
+    const index = this.#picker.pick(source, context) ?? (idle ? this.#straggler(source, context) : undefined);
+    if (index === undefined) return undefined;
+    if (idle) lane.startedMs = nowMs;
+    if (lane.sharer && context.sharersStuckSinceMs === undefined) this.#sharerMovedMs = nowMs;
+    lane.asked.push(index);
+    this.#underWay.set(index, (this.#underWay.get(index) ?? 0) + 1);
+    return index;
+  }
+
+  /** The source's oldest request has been answered. False if that piece had come from another already. */
+  finish(source: string, nowMs: number): boolean {
+    const lane = this.#lane(source);
+    const index = lane.asked.shift() as number;
+    const tookMs = nowMs - lane.startedMs;
+    lane.pieceMs = lane.pieceMs === undefined ? tookMs : 0.7 * lane.pieceMs + 0.3 * tookMs;
+    lane.startedMs = nowMs;
+    if (lane.sharer) this.#sharerMovedMs = nowMs;
+    this.#unask(index);
+    return this.#markArrived(index);
+  }
+
+  context(nowMs: number, frontier = Number.POSITIVE_INFINITY): PickContext {
+    const sharersBusy = this.#lanes.values().some((lane) => lane.sharer && lane.asked.length > 0);
+    return {
+      nowMs,
+      frontier,
+      sharersStuckSinceMs: sharersBusy ? this.#sharerMovedMs : undefined,
+      isWanted: (index) => !this.#arrived[index] && !this.#underWay.has(index),
+    };
+  }
+
+  /** The piece that would come last, if `source` could bring it clearly sooner. */
+  #straggler(source: string, context: PickContext): number | undefined {
+    const dueInMs = new Map<number, number>();
+    for (const [other, lane] of this.#lanes) {
+      const pieceMs = this.pieceMs(other, context.nowMs);
+      // One that is overdue is expected to take as long again.
+      const firstMs = Math.max(pieceMs - (context.nowMs - lane.startedMs), pieceMs - (lane.pieceMs ?? 0));
+      for (const [position, index] of lane.asked.entries()) {
+        dueInMs.set(
+          index,
+          Math.min(dueInMs.get(index) ?? Number.POSITIVE_INFINITY, firstMs + position * pieceMs),
+        );
+      }
+    }
+    let straggler: number | undefined;
+    let latestMs = this.pieceMs(source, context.nowMs) / OVERTAKE_SHARE;
+    for (const [index, dueMs] of dueInMs) {
+      const repeatable =
+        !this.#arrived[index] && (this.#underWay.get(index) as number) < COPIES_UNDER_WAY_MAX;
+      if (dueMs <= latestMs || !repeatable || index >= context.frontier) continue;
+      if (!this.#picker.mayRepeat(source, index, context)) continue;
+      straggler = index;
+      latestMs = dueMs;
+    }
+    return straggler;
+  }
+
+  #lane(source: string): Lane {
+    return this.#lanes.get(source) as Lane;
+  }
+
+  #unask(index: number): number {
+    const left = (this.#underWay.get(index) as number) - 1;
+    if (left === 0) this.#underWay.delete(index);
+    else this.#underWay.set(index, left);
+    return left;
+  }
+
+  #markArrived(index: number): boolean {
+    if (this.#arrived[index]) return false;
+    this.#arrived[index] = 1;
+    this.#missing--;
+    return true;
+  }
+}

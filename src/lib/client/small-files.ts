@@ -1,0 +1,148 @@
+import type { Connection } from "../access/connection.ts";
+import { checkPiece } from "../access/piece-frames.ts";
+import { Command } from "../codec/codes.ts";
+import { AVOIDED_SERVERS_MAX, type Grant, TakeSlotsReply } from "../codec/directory-messages.ts";
+import { isKind } from "../codec/errors.ts";
+import { FileFacts } from "../codec/file-messages.ts";
+import { pieceCount } from "../codec/pieces.ts";
+import { removeQuietly } from "../runtime/files.ts";
+import { ignoreFailure } from "../runtime/tasks.ts";
+import { asSeenFrom } from "./directory-session.ts";
+import type { Job } from "./job.ts";
+import { PartialFile } from "./partial-file.ts";
+import type { Tally } from "./tally.ts";
+import type { FetchResult } from "./types.ts";
+
+const BATCH_FILES_MAX = 250;
+const BATCH_BYTES_MAX = 4 * 1024 * 1024;
+/** Keeps a batch's requests within one command, and within what a server reads ahead. */
+const BATCH_NAME_LENGTH_MAX = 32 * 1024;
+
+export interface SmallFile {
+  readonly name: string;
+  readonly path: string;
+  readonly size: number;
+  /** Its folder was made by this job. */
+  readonly fresh: boolean;
+}
+
+export function* batchesOf<File extends SmallFile>(files: Iterable<File>): Generator<File[]> {
+  let batch: File[] = [];
+  let bytes = 0;
+  let nameLength = 0;
+  for (const file of files) {
+    batch.push(file);
+    bytes += file.size;
+    nameLength += file.name.length;
+    if (batch.length < BATCH_FILES_MAX && bytes < BATCH_BYTES_MAX && nameLength < BATCH_NAME_LENGTH_MAX)
+      continue;
+    yield batch;
+    batch = [];
+    bytes = nameLength = 0;
+  }
+  if (batch.length > 0) yield batch;
+}
+
+/** Files of one piece, many at a time: one request takes their slots, and none waits for another's reply. */
+export class SmallFiles {
+  readonly #job: Job;
+  readonly #tally: Tally<FetchResult>;
+  /** Servers on which a batch broke off. */
+  readonly #failing = new Set<string>();
+
+  constructor(job: Job, tally: Tally<FetchResult>) {
+    this.#job = job;
+    this.#tally = tally;
+  }
+
+  /** Resolves to the files that need more care: busy ones, and those that a server failed on. */
+  async fetch(batch: readonly SmallFile[]): Promise<SmallFile[]> {
+    const left = new Set(batch);
+    for (let failing = -1; failing < this.#failing.size && left.size > 0; ) {
+      failing = this.#failing.size;
+      await this.#round(left);
+    }
+    return [...left];
+  }
+
+  async #round(left: Set<SmallFile>): Promise<void> {
+    const files = [...left];
+    const request = {
+      names: files.map(({ name }) => name),
+      avoid: [...this.#failing].slice(0, AVOIDED_SERVERS_MAX),
+    };
+    const { grants, directory } = await this.#job.awaitDirectory(
+      (files[0] as SmallFile).name,
+      async (directory) => ({
+        ...(await directory.call(Command.takeSlots, request, TakeSlotsReply)),
+        directory,
+      }),
+    );
+    const granted = files.flatMap((file, index) => (grants[index] ? { file, grant: grants[index] } : []));
+    const byServer = Map.groupBy(granted, ({ grant }) => grant.server);
+    await Promise.all(
+      Array.from(byServer, async ([server, group]) => {
+        const { grant } = group[0] as { grant: Grant };
+        const wanted = group.filter(({ file, grant }) => grant.name === file.name).map(({ file }) => file);
+        try {
+          if (!grant.content) return;
+          await this.#job.pool.with(asSeenFrom(directory, grant), (to) => this.#fetchFrom(to, wanted, left));
+        } catch {
+          this.#job.signal.throwIfAborted();
+          this.#failing.add(server);
+        } finally {
+          const slots = group.map(({ file }) => ({ name: file.name, server }));
+          ignoreFailure(directory.request(Command.releaseSlots, { slots }));
+        }
+      }),
+    );
+  }
+
+  async #fetchFrom(server: Connection, files: readonly SmallFile[], left: Set<SmallFile>): Promise<void> {
+    // Opening a file closes the one before, so the server counts one slot at a time.
+    const asked = files.map((file) => {
+      const opened = server.request(Command.openFile, { name: file.name });
+      const piece = server.request(Command.getPiece, { index: 0 });
+      ignoreFailure(opened);
+      ignoreFailure(piece);
+      return { file, opened, piece };
+    });
+    ignoreFailure(server.request(Command.closeFile));
+    for (const { file, opened, piece } of asked) {
+      try {
+        const facts = server.decode(await opened, FileFacts);
+        if (pieceCount(facts.size) > 1) continue;
+        const checked = checkPiece(await piece, { name: file.name, facts, index: 0 });
+        for (const { data } of file.fresh ? [] : this.#job.leftovers.take(file.path)) removeQuietly(data);
+        PartialFile.writeWhole(file.path, facts, checked);
+        this.#job.bytesMoved();
+        left.delete(file);
+        this.#tally.done(resultOf(file, facts, server.label));
+      } catch (error) {
+        if (server.failure) throw error;
+        if (!isKind(error, "disk")) continue;
+        left.delete(file);
+        this.#tally.failed(file.name, error);
+      }
+    }
+  }
+}
+
+function resultOf(
+  { name, path }: SmallFile,
+  { size, mtimeMs, sha256 }: FileFacts,
+  address: string,
+): FetchResult {
+  const sources = [{ address, bytes: size, sharer: false }];
+  return {
+    name,
+    path,
+    status: "fetched",
+    size,
+    mtimeMs,
+    sha256,
+    verified: "crc32",
+    resumedBytes: 0,
+    sources,
+  };
+}

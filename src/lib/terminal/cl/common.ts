@@ -1,0 +1,68 @@
+import { readAuthority } from "../../access/tls-files.ts";
+import { readToken } from "../../access/tokens.ts";
+import { DfrClient } from "../../client/client.ts";
+import type { Failure, JobOptions, TreeResult } from "../../client/types.ts";
+import { formatAddress } from "../../codec/address.ts";
+import type { DIRECTORY_FLAGS } from "../directory-flags.ts";
+import type { FlagValues } from "../flags.ts";
+import { writeOut } from "../output.ts";
+import { exitCodeOf } from "../program.ts";
+import { Progress } from "../progress.ts";
+import { jsonLine } from "../text.ts";
+
+/** A write to a pipe that nobody reads cannot be called back, so tidying up is not waited for for ever. */
+const TIDY_UP_MS = 2000;
+
+export function clientFor(flags: FlagValues<typeof DIRECTORY_FLAGS>): DfrClient {
+  return new DfrClient({
+    directory: flags.dfr
+      .map((address) => `${address.tls ? "dfrs://" : ""}${formatAddress(address)}`)
+      .join(","),
+    token: readToken(flags["token-file"], process.env.DFR_TOKEN),
+    ca: flags["tls-ca"] && readAuthority(flags["tls-ca"]),
+  });
+}
+
+export function failureJson({ name, error }: Failure): object {
+  return {
+    name,
+    status: "failed",
+    error: { kind: error.kind, exitCode: exitCodeOf(error), message: error.message },
+  };
+}
+
+/** The code that every failure has, or 1 if they differ. */
+export function exitCodeOfAll(failures: readonly { error: unknown }[]): number {
+  const [code = 0, ...others] = new Set(failures.map(({ error }) => exitCodeOf(error)));
+  return others.length === 0 ? code : 1;
+}
+
+/** Runs a fetch or a push with a progress display, stops it tidily on a signal, and reports its files. */
+export async function runTransfers(
+  { verb, quiet, json }: { verb: "Fetched" | "Pushed"; quiet: boolean; json: boolean },
+  work: (options: JobOptions) => Promise<TreeResult<object>>,
+): Promise<number> {
+  const progress = new Progress({ verb, quiet });
+  const abort = new AbortController();
+  let signalCode: number | undefined;
+  for (const [signal, code] of [
+    ["SIGINT", 130],
+    ["SIGTERM", 143],
+  ] as const) {
+    process.on(signal, () => {
+      signalCode = code;
+      setTimeout(() => process.exit(code), abort.signal.aborted ? 0 : TIDY_UP_MS);
+      abort.abort();
+    });
+  }
+  try {
+    const { files, failures } = await work({ signal: abort.signal, onProgress: progress.onProgress });
+    if (json) writeOut(jsonLine([...files, ...failures.map(failureJson)]));
+    return exitCodeOfAll(failures);
+  } catch (error) {
+    if (signalCode === undefined) throw error;
+    return signalCode;
+  } finally {
+    progress.finish();
+  }
+}

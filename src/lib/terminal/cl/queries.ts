@@ -1,0 +1,113 @@
+import type { FileInfo, FileVersion } from "../../client/types.ts";
+import { formatAddress } from "../../codec/address.ts";
+import type { RepositoryStatus } from "../../codec/directory-messages.ts";
+import { asDfrError, type DfrError } from "../../codec/errors.ts";
+import { quoted } from "../../codec/names.ts";
+import { type FlagValues, usageError } from "../flags.ts";
+import { writeErr, writeOut } from "../output.ts";
+import { reportError } from "../program.ts";
+import { formatBytes, jsonLine, plural, printable, table } from "../text.ts";
+import { clientFor, exitCodeOfAll, failureJson } from "./common.ts";
+import { LS_USAGE, RM_USAGE, STATUS_USAGE } from "./usage.ts";
+
+const OUTPUT_CHUNK_LENGTH = 64 * 1024;
+
+function sizeAndTime({ size, mtimeMs }: FileVersion): string {
+  const time = mtimeMs === undefined ? "-" : new Date(mtimeMs).toISOString().slice(0, 16).replace("T", " ");
+  return `${(size === undefined ? "-" : formatBytes(size)).padStart(10)}  ${time.padEnd(16)}`;
+}
+
+function describeFile(file: FileInfo): string {
+  const line = `${sizeAndTime(file)}  ${String(file.copies).padStart(2)}  ${printable(file.name)}`;
+  if (!file.conflict) return `${line}\n`;
+  const versions = (file.versions ?? []).map(
+    (version) =>
+      `${sizeAndTime(version)}        ${version.sha256 ?? "not hashed yet"} on ${version.address}\n`,
+  );
+  return `${line}  (conflict: the newest wins; --sha256 picks another)\n${versions.join("")}`;
+}
+
+export async function runLs(
+  flags: FlagValues<typeof LS_USAGE.flags>,
+  [prefix = "", ...extra]: string[],
+): Promise<number> {
+  if (extra.length > 0) throw usageError(LS_USAGE, "Give at most one prefix.");
+  let count = 0;
+  let text = "";
+  for await (const file of clientFor(flags).list(prefix === "." ? "" : prefix)) {
+    if (flags.json) text += `${count === 0 ? "[" : ","}${jsonLine(file).trimEnd()}`;
+    else text += flags.names ? `${printable(file.name)}\n` : describeFile(file);
+    count++;
+    if (text.length < OUTPUT_CHUNK_LENGTH) continue;
+    writeOut(text);
+    text = "";
+  }
+  writeOut(flags.json ? `${count === 0 ? "[" : text}]\n` : text);
+  if (count === 0 && !flags.json && !flags.names) {
+    writeErr(
+      prefix === ""
+        ? "No files. Publish a folder with: fs FOLDER\n"
+        : `No name starts with ${printable(quoted(prefix))}.\n`,
+    );
+  }
+  return 0;
+}
+
+export async function runRm(flags: FlagValues<typeof RM_USAGE.flags>, names: string[]): Promise<number> {
+  if (names.length === 0) throw usageError(RM_USAGE, "Name a file to remove.");
+  const client = clientFor(flags);
+  const reports: object[] = [];
+  const failures: { error: DfrError }[] = [];
+  for (const typed of names) {
+    try {
+      const { name, removedFrom, remaining } = await client.remove(typed);
+      if (removedFrom.length > 0 && !flags.quiet)
+        writeErr(`Removed ${printable(quoted(name))} from ${removedFrom.join(", ")}.\n`);
+      for (const { address, error } of remaining)
+        reportError("cl", `${address} still has ${quoted(name)}. ${error.message}`);
+      failures.push(...remaining);
+      const status = remaining.length === 0 ? "removed" : "remains";
+      reports.push({ name, status, removedFrom, remaining: remaining.map(({ address }) => address) });
+    } catch (cause) {
+      const failure = { name: typed, error: asDfrError(cause) };
+      reportError("cl", cause);
+      failures.push(failure);
+      reports.push(failureJson(failure));
+    }
+  }
+  if (flags.json) writeOut(jsonLine(reports));
+  return exitCodeOfAll(failures);
+}
+
+function describeStatus({ names, slotsInUse, queued, servers, active }: RepositoryStatus): string {
+  const totals = `${plural(servers.length, "server")}, ${plural(names, "name")}, ${plural(slotsInUse, "slot")} in use, ${queued} queued\n`;
+  const serverRows = servers.map((server) => [
+    formatAddress(server),
+    `${server.files}${server.loading ? "+" : ""}`,
+    `${server.slotsInUse}`,
+    server.writable ? `writable, ${formatBytes(server.freeBytes ?? 0)} free` : "read-only",
+  ]);
+  const fileRows = active.map((file) => [
+    file.slots === 0 ? "-" : `${file.slotsInUse}/${file.slots}`,
+    `${file.queued}`,
+    `${file.sharers}`,
+    printable(file.name) + (file.slots === 0 ? "  (not published yet)" : ""),
+  ]);
+  return [
+    totals,
+    servers.length > 0
+      ? table([["SERVER", "FILES", "SLOTS IN USE", "UPLOADS"], ...serverRows])
+      : "Start a server with: fs FOLDER\n",
+    ...(active.length > 0 ? [table([["SLOTS", "QUEUED", "SHARING", "NAME"], ...fileRows])] : []),
+  ].join("\n");
+}
+
+export async function runStatus(
+  flags: FlagValues<typeof STATUS_USAGE.flags>,
+  operands: string[],
+): Promise<number> {
+  if (operands.length > 0) throw usageError(STATUS_USAGE, "cl status takes only flags.");
+  const status = await clientFor(flags).status();
+  writeOut(flags.json ? jsonLine(status) : describeStatus(status));
+  return 0;
+}

@@ -1,0 +1,110 @@
+import { DIRECTORY_FLAGS } from "../directory-flags.ts";
+import { type Flags, optional, toggle, type Usage } from "../flags.ts";
+import * as values from "../values.ts";
+
+const json = toggle("Print the result as JSON");
+const quiet = toggle("Print errors only", { short: "q" });
+
+function usage<F extends Flags>(
+  name: string,
+  parts: Omit<Usage<F>, "command" | "environment">,
+): Usage<F & typeof DIRECTORY_FLAGS> {
+  return {
+    ...parts,
+    command: `cl ${name}`,
+    environment: "named",
+    flags: { ...parts.flags, ...DIRECTORY_FLAGS },
+  };
+}
+
+export const FETCH_USAGE = usage("fetch", {
+  operands: "NAME…",
+  summary: "Fetch files by name. A busy file is queued for; an interrupted fetch resumes.",
+  flags: {
+    output: optional("PATH", values.text, "Write this file, or into this folder; - is stdout", {
+      short: "o",
+    }),
+    recursive: toggle("Fetch the folder NAME, or . for all; only what differs", { short: "r" }),
+    wait: toggle("Also wait for a name that does not exist yet"),
+    "no-wait": toggle("Never queue"),
+    timeout: optional("T", values.duration(), "Give up after waiting this long; transfers are not timed"),
+    sha256: optional("HEX", values.sha256, "Fetch the copy with this hash, and check it"),
+    share: toggle("Trade pieces with other clients that share"),
+    linger: optional("T", values.duration(), "With --share, stay at most this long afterwards (default 15s)"),
+    "share-port": optional("N", values.port, "With --share, listen here and not on any free port"),
+    "tls-cert": optional("FILE", values.text, "With --share over TLS, this client's certificate"),
+    "tls-key": optional("FILE", values.text, "The certificate's key"),
+    json,
+    quiet,
+  },
+  examples: [
+    ["cl fetch models/a.bin", "Write ./a.bin"],
+    ["cl fetch --wait --timeout 30m app.tgz", "Get it the moment it is published"],
+    ["cl fetch -r data -o out", "Write data/x as out/x, and so on"],
+    ["cl fetch app.tgz -o - | tar xz", "Stream checked bytes"],
+  ],
+});
+
+export const PUSH_USAGE = usage("push", {
+  operands: "FILE [NAME]",
+  summary: "Put a file on writable servers. FILE - is stdin. An interrupted push resumes.",
+  flags: {
+    recursive: toggle("Push the folder FILE below NAME, or . for the top; only what differs", { short: "r" }),
+    copies: optional("N", values.count, "Put it on this many servers, or fail (default 1)"),
+    json,
+    quiet,
+  },
+  examples: [
+    ["cl push app.tgz builds/42/app.tgz", "Publish under another name"],
+    ["cl push -r site --copies 2", "Publish site/… on two servers"],
+    ["tar cz dist | cl push - dist.tgz", "Publish a stream"],
+  ],
+});
+
+export const LS_USAGE = usage("ls", {
+  operands: "[PREFIX]",
+  summary: "List the names that start with PREFIX: size, time (UTC), copies, name.",
+  flags: { json, names: toggle("Print the names alone") },
+  examples: [["cl ls models/", "What is below models"]],
+});
+
+export const RM_USAGE = usage("rm", {
+  operands: "NAME…",
+  summary: "Remove a name from every writable server.",
+  flags: { json, quiet },
+  examples: [["cl rm builds/41/app.tgz", "Fails, naming them, if some servers still have it"]],
+});
+
+export const STATUS_USAGE = usage("status", {
+  operands: "",
+  summary: "Show the servers, the slots in use and the queues.",
+  flags: { json },
+  examples: [["cl status --dfr hub", "Look at the directory on the host hub"]],
+});
+
+export const CL_USAGES = {
+  fetch: FETCH_USAGE,
+  push: PUSH_USAGE,
+  ls: LS_USAGE,
+  rm: RM_USAGE,
+  status: STATUS_USAGE,
+};
+
+export const CL_USAGE: Usage = {
+  command: "cl",
+  operands: "COMMAND …",
+  summary: "The DFR client: fetches files by name from whichever servers have room.",
+  flags: DIRECTORY_FLAGS,
+  environment: "named",
+  examples: [
+    ["cl fetch NAME…", "Fetch files; --wait also waits for them to exist"],
+    ["cl push FILE [NAME]", "Put a file on writable servers"],
+    ["cl ls [PREFIX]", "List names"],
+    ["cl rm NAME", "Remove a name from the writable servers"],
+    ["cl status", "Show servers, slots and queues"],
+    ["cl fetch --help", "Each command has its own flags and examples"],
+  ],
+  notes:
+    "Exit codes: 0 done and verified, 1 anything else, 2 wrong usage, 3 no such name, 4 busy or timed out,\n" +
+    "5 unreachable, 6 failed verification, 7 not allowed, 8 local disk.",
+};

@@ -1,0 +1,54 @@
+import { codeOf, DfrError, type ErrorKind, messageOf } from "../codec/errors.ts";
+import { type Flags, type FlagValues, parseCommandLine, type Usage } from "./flags.ts";
+import { helpText } from "./help.ts";
+import { writeErr, writeOut } from "./output.ts";
+import { printable } from "./text.ts";
+
+export const VERSION = "0.1.0";
+
+const EXIT_CODES: Partial<Record<ErrorKind, number>> = {
+  invalid: 2,
+  "not-found": 3,
+  busy: 4,
+  settling: 4,
+  unreachable: 5,
+  corrupt: 6,
+  denied: 7,
+  disk: 8,
+};
+
+export function exitCodeOf(error: unknown): number {
+  return (error instanceof DfrError && EXIT_CODES[error.kind]) || 1;
+}
+
+/** Whoever was reading our output has all they wanted, as with `| head`. */
+export function isClosedPipe(error: unknown): boolean {
+  return codeOf(error) === "EPIPE" || (error instanceof Error && codeOf(error.cause) === "EPIPE");
+}
+
+export function reportError(program: string, error: unknown): void {
+  if (!isClosedPipe(error)) writeErr(`${program}: ${printable(messageOf(error))}\n`);
+}
+
+/** Runs `main`, and exits with its code. Whatever goes wrong, the user sees one line and no stack trace. */
+export function runProgram(program: string, main: (args: string[]) => Promise<number>): void {
+  const fail = (error: unknown): never => {
+    reportError(program, error);
+    process.exit(exitCodeOf(error));
+  };
+  process.on("uncaughtException", fail);
+  process.on("unhandledRejection", fail);
+  main(process.argv.slice(2)).then((code) => process.exit(code), fail);
+}
+
+/** Answers --help and --version, or else runs the command. */
+export async function runCommand<F extends Flags>(
+  usage: Usage<F>,
+  args: string[],
+  run: (flags: FlagValues<F>, operands: string[]) => Promise<number>,
+): Promise<number> {
+  const line = parseCommandLine(usage, args);
+  if (line.asks === "run") return run(line.flags, line.operands);
+  writeOut(line.asks === "help" ? helpText(usage) : `${usage.command.split(" ")[0]} ${VERSION}\n`);
+  return 0;
+}

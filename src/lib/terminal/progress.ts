@@ -1,0 +1,190 @@
+import type { FetchResult, ProgressEvent, PushResult, WaitReason } from "../client/types.ts";
+import { quoted } from "../codec/names.ts";
+import { terminalColumns, writeErr } from "./output.ts";
+import { formatBytes, formatDuration, plural, printable } from "./text.ts";
+
+const REDRAW_MS = 100;
+const PLAIN_PROGRESS_MS = 10_000;
+const PLAIN_QUEUE_MS = 2000;
+const RATE_WINDOW_MS = 5000;
+const CLEAR_LINE = "\r\x1b[K";
+
+const WAITS: Record<WaitReason, (name: string) => string> = {
+  unknown: (name) => `Waiting for ${name} to appear`,
+  settling: (name) => `Waiting for ${name} to be ready`,
+  queued: (name) => `Queued for ${name}`,
+  hashing: (name) => `Waiting for the server to hash ${name}`,
+  directory: () => "Waiting for the directory to come back",
+};
+
+/** Fits a line to a terminal. Anything beyond Latin text is counted as wide, so that it never wraps. */
+function fit(text: string, columns: number): string {
+  let line = "";
+  let used = 0;
+  for (const character of text) {
+    used += character < "\u1100" ? 1 : 2;
+    if (used > columns) break;
+    line += character;
+  }
+  return line;
+}
+
+/** One display for a whole job, on stderr: a live line on a terminal, plain lines elsewhere. */
+export class Progress {
+  readonly #verb: "Fetched" | "Pushed";
+  readonly #quiet: boolean;
+  readonly #live: boolean;
+  readonly #startedMs = performance.now();
+  readonly #moving = new Map<string, { bytes: number; size: number }>();
+  readonly #waiting = new Map<string, { text: string; reason: WaitReason; saidMs: number }>();
+  #planned: { files: number; bytes: number } | undefined;
+  readonly #counts = { moved: 0, unchanged: 0, failed: 0 };
+  #doneBytes = 0;
+  #movedBytes = 0;
+  #samples: { atMs: number; bytes: number }[] = [];
+  #timer: ReturnType<typeof setInterval> | undefined;
+  #drawn = false;
+
+  constructor({ verb, quiet }: { verb: "Fetched" | "Pushed"; quiet: boolean }) {
+    this.#verb = verb;
+    this.#quiet = quiet;
+    this.#live = !quiet && terminalColumns() !== undefined;
+    if (!quiet) this.#timer = setInterval(() => this.#tick(), this.#live ? REDRAW_MS : PLAIN_PROGRESS_MS);
+  }
+
+  readonly onProgress = (event: ProgressEvent): void => {
+    if (event.type === "progress") {
+      this.#waiting.delete(event.name);
+      this.#moving.set(event.name, event);
+    } else if (event.type === "planned") {
+      this.#waiting.clear();
+      this.#planned = {
+        files: event.files + (this.#planned?.files ?? 0),
+        bytes: event.bytes + (this.#planned?.bytes ?? 0),
+      };
+    } else if (event.type === "waiting") this.#noteWait(event);
+    else if (event.type === "notice") this.#say(event.message);
+    else if (event.type === "done") this.#noteDone(event.result);
+    else {
+      this.#forget(event.name);
+      this.#counts.failed++;
+      this.#print(`cl: ${event.error.message}`);
+    }
+  };
+
+  /** Clears the live line, and sums up a job of many files. */
+  finish(): void {
+    clearInterval(this.#timer);
+    this.#clear();
+    if (!this.#planned) return;
+    const { moved, unchanged, failed } = this.#counts;
+    const rest = [unchanged > 0 && `${unchanged} unchanged`, failed > 0 && `${failed} failed`].filter(
+      Boolean,
+    );
+    const summary = `${this.#verb} ${plural(moved, "file")} (${formatBytes(this.#movedBytes)}) in ${this.#elapsed()}`;
+    this.#say(`${[summary, ...rest].join(", ")}.`);
+  }
+
+  #elapsed(): string {
+    return formatDuration(performance.now() - this.#startedMs);
+  }
+
+  #forget(name: string): void {
+    this.#waiting.delete(name);
+    this.#moving.delete(name);
+  }
+
+  #noteWait({ name, reason, position }: ProgressEvent & { type: "waiting" }): void {
+    const text = `${WAITS[reason](quoted(name))}${position === undefined ? "" : `: place ${position}`}.`;
+    const nowMs = performance.now();
+    const before = this.#waiting.get(name);
+    const news =
+      before?.reason !== reason || (before.text !== text && nowMs - before.saidMs > PLAIN_QUEUE_MS);
+    if (!this.#live && !news) return;
+    this.#waiting.set(name, { text, reason, saidMs: nowMs });
+    // A client that shares queues again and again while its download moves on.
+    const routine = reason === "queued" && this.#moving.has(name);
+    if (!this.#live && !routine) this.#say(text);
+  }
+
+  #noteDone(result: FetchResult | PushResult): void {
+    this.#forget(result.name);
+    this.#doneBytes += result.size;
+    this.#counts[result.status === "unchanged" ? "unchanged" : "moved"]++;
+    if (result.status !== "unchanged") this.#movedBytes += result.size;
+    if (this.#planned) return;
+    const resumed =
+      "resumedBytes" in result && result.resumedBytes > 0
+        ? `, ${formatBytes(result.resumedBytes)} resumed`
+        : "";
+    const place = "servers" in result ? result.servers.join(", ") : result.path;
+    const where = place === undefined || place === result.name ? "" : ` to ${place}`;
+    this.#say(
+      `${this.#verb} ${quoted(result.name)}${where} (${formatBytes(result.size)}${resumed}) in ${this.#elapsed()}.`,
+    );
+  }
+
+  #tick(): void {
+    const columns = (this.#live ? (terminalColumns() ?? 80) : 120) - 1;
+    const [waiting] = this.#waiting.values();
+    const isMoving = this.#moving.size > 0 || this.#planned !== undefined;
+    const stillMs = performance.now() - (waiting?.saidMs ?? 0);
+    if (!this.#live) {
+      if (isMoving) this.#say(this.#describeMovement(0));
+      return;
+    }
+    const showWait = waiting && (!isMoving || this.#waiting.size >= this.#moving.size) && stillMs < 5000;
+    const line = showWait ? waiting.text : isMoving ? this.#describeMovement(columns) : undefined;
+    if (line === undefined) return void this.#clear();
+    writeErr(CLEAR_LINE + fit(printable(line), columns));
+    this.#drawn = true;
+  }
+
+  /** With a bar if `columns` leaves room for one. */
+  #describeMovement(columns: number): string {
+    const moving = [...this.#moving.values()];
+    const bytes = moving.reduce((sum, file) => sum + file.bytes, this.#doneBytes);
+    const size = Math.max(
+      bytes,
+      this.#planned?.bytes ?? moving.reduce((sum, file) => sum + file.size, this.#doneBytes),
+    );
+    const atMs = performance.now();
+    const oldest = this.#samples[0];
+    this.#samples = [
+      ...this.#samples.filter((sample) => atMs - sample.atMs < RATE_WINDOW_MS),
+      { atMs, bytes },
+    ];
+    const rate = oldest ? Math.max(0, ((bytes - oldest.bytes) * 1000) / (atMs - oldest.atMs)) : 0;
+    const share = size === 0 ? 0 : bytes / size;
+
+    const { moved, unchanged, failed } = this.#counts;
+    const [name = ""] = this.#moving.keys();
+    const several = this.#planned
+      ? `${moved + unchanged + failed}/${this.#planned.files} files`
+      : `${moving.length} files`;
+    const label =
+      this.#planned || moving.length > 1
+        ? several
+        : fit(printable(name), columns > 0 ? Math.floor(columns / 4) : 200);
+    const pace =
+      rate > 0 ? `  ${formatBytes(rate)}/s  ${formatDuration(((size - bytes) / rate) * 1000)} left` : "";
+    const figures = `${Math.floor(share * 100)}% of ${formatBytes(size)}${pace}`;
+    const width = Math.min(30, Math.floor(columns * 0.75) - 48);
+    const bar = width >= 5 ? `[${"=".repeat(Math.round(share * width)).padEnd(width)}] ` : "";
+    return `${label} ${bar}${figures}`;
+  }
+
+  #say(message: string): void {
+    if (!this.#quiet) this.#print(message);
+  }
+
+  #print(message: string): void {
+    this.#clear();
+    writeErr(`${printable(message)}\n`);
+  }
+
+  #clear(): void {
+    if (this.#drawn) writeErr(CLEAR_LINE);
+    this.#drawn = false;
+  }
+}
