@@ -1,0 +1,53 @@
+import fs from "node:fs";
+import net from "node:net";
+import { freePort, type Lab } from "../test/support/lab.ts";
+import { findProgram } from "../test/support/needs.ts";
+import { eventually } from "../test/support/process.ts";
+
+export function untilListening(port: number): Promise<boolean> {
+  const probe = (): Promise<boolean> =>
+    new Promise((resolve) => {
+      const socket = net.connect(port, "127.0.0.1").on("error", () => resolve(false));
+      socket.on("connect", () => resolve(Boolean(socket.destroy())));
+    });
+  return eventually(probe, `port ${port} is open`);
+}
+
+export interface NginxOptions {
+  readonly tls?: { cert: string; key: string };
+  /** Inside a network namespace: the command that enters it, and its address. */
+  readonly inside?: { prefix: string[]; host: string };
+}
+
+/** One worker, with sendfile and no access log. Resolves to its URL. */
+export async function startNginx(
+  lab: Lab,
+  root: string,
+  { tls, inside }: NginxOptions = {},
+): Promise<string> {
+  const home = lab.folder();
+  const port = await freePort();
+  const address = `${inside?.host ?? "127.0.0.1"}:${port}`;
+  const temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"].map(
+    (kind) => `${kind}_temp_path ${home};`,
+  );
+  const secure = tls
+    ? `ssl_certificate ${tls.cert}; ssl_certificate_key ${tls.key}; ssl_protocols TLSv1.3;`
+    : "";
+  const server = `server { listen ${address}${tls ? " ssl" : ""}; root ${root}; ${secure} }`;
+  const http = `http { sendfile on; tcp_nopush on; access_log off; ${temporary.join(" ")} ${server} }`;
+  const main = `daemon off; master_process off; pid ${home}/pid; error_log stderr; events { worker_connections 1024; }`;
+  fs.writeFileSync(`${home}/nginx.conf`, `${main} ${http}`);
+  lab.spawn([
+    ...(inside?.prefix ?? []),
+    findProgram("nginx"),
+    "-e",
+    "stderr",
+    "-p",
+    home,
+    "-c",
+    "nginx.conf",
+  ]);
+  await (inside ? eventually(() => fs.existsSync(`${home}/pid`)) : untilListening(port));
+  return `${tls ? "https" : "http"}://${address}`;
+}

@@ -1,0 +1,31 @@
+import fs from "node:fs";
+import os from "node:os";
+import path from "node:path";
+import { Bench } from "./harness.ts";
+import { TABLE_HEAD, tableRow } from "./table.ts";
+
+const folder = path.join(import.meta.dir, "suites");
+const all = fs
+  .readdirSync(folder)
+  .map((file) => path.basename(file, ".ts"))
+  .sort();
+const chosen = process.argv.length > 2 ? process.argv.slice(2) : all;
+if (chosen.some((suite) => !all.includes(suite))) {
+  console.error(`The suites are: ${all.join(", ")}.`);
+  process.exit(2);
+}
+
+const machine = `${os.cpus()[0]?.model}, ${os.availableParallelism()} cores, ${Math.round(os.totalmem() / 2 ** 30)} GiB`;
+console.log(
+  `${machine}, ${os.type()} ${os.release().split("-")[0]}, Bun ${Bun.version}. Medians, with the range.\n\n${TABLE_HEAD}`,
+);
+const bench = new Bench((row) => console.log(tableRow(row)));
+for (const suite of chosen) {
+  try {
+    await (await import(path.join(folder, `${suite}.ts`))).default(bench);
+  } catch (error) {
+    console.error(`The suite ${suite} failed:`, error);
+    process.exitCode = 1;
+  }
+}
+process.exit();

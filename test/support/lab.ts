@@ -1,0 +1,240 @@
+import assert from "node:assert/strict";
+import { createCipheriv, createHash } from "node:crypto";
+import fs from "node:fs";
+import net from "node:net";
+import os from "node:os";
+import path from "node:path";
+import { Directories } from "../../src/lib/access/directories.ts";
+import { DfrClient } from "../../src/lib/client/index.ts";
+import { parseDirectories } from "../../src/lib/codec/address.ts";
+import { Command } from "../../src/lib/codec/codes.ts";
+import { ListReply } from "../../src/lib/codec/directory-messages.ts";
+import { eventually, Running } from "./process.ts";
+
+export const PROJECT = path.resolve(import.meta.dir, "../..");
+export const KiB = 1024;
+export const MiB = 1024 * KiB;
+
+export const DENO = path.join(PROJECT, "node_modules/deno/deno");
+export const COMPILED = { name: "compiled", command: (program) => [path.join(PROJECT, "dist", program)] };
+export const ON_DENO = {
+  name: "Deno",
+  command: (program) => [DENO, "run", "-A", path.join(PROJECT, "src", `${program}.ts`)],
+};
+export const RUNTIMES = [COMPILED, ON_DENO];
+
+/** The same bytes for the same seed, and no two pieces alike. */
+export function bytesOf(size, seed = 0) {
+  const key = createHash("sha256").update(String(seed)).digest();
+  return createCipheriv("aes-256-ctr", key, Buffer.alloc(16)).update(Buffer.alloc(size));
+}
+
+export function sha256(bytes) {
+  return createHash("sha256").update(bytes).digest("hex");
+}
+
+export function assertFile(file, expected) {
+  const actual = fs.readFileSync(file);
+  assert.equal(actual.length, Buffer.byteLength(expected), `the size of ${file}`);
+  assert.ok(actual.equals(Buffer.from(expected)), `the bytes of ${file}`);
+}
+
+export function assertExit(run, code) {
+  assert.equal(run.code, code, `exit ${run.code}, not ${code}: ${run.stderr}`);
+  assert.doesNotMatch(run.stderr, /^\s+at .*:\d+/m, "no stack trace");
+}
+
+/** For a port that must be known before its server starts. */
+export async function freePort() {
+  const server = net.createServer();
+  await new Promise((resolve) => server.listen(0, "127.0.0.1", resolve));
+  const { port } = server.address();
+  await new Promise((resolve) => server.close(resolve));
+  return port;
+}
+
+/** A scratch folder and the programs started in it. `await using` stops and removes them all. */
+export class Lab {
+  /** The first directory started; the others use it unless told otherwise. */
+  directory = undefined;
+  #cleanups = [];
+  #servers = [];
+  #serial = 0;
+
+  constructor(runtime = COMPILED, env = {}, parent = os.tmpdir()) {
+    this.root = fs.realpathSync(fs.mkdtempSync(path.join(parent, "dfr-test-")));
+    // Some tests and peers run as another user.
+    fs.chmodSync(this.root, 0o755);
+    /** Where `cl` runs. */
+    this.out = this.folder("out");
+    this.runtime = runtime;
+    const inherited = Object.entries(process.env).filter(([name]) => !name.startsWith("DFR_"));
+    const denoCache = path.join(PROJECT, "node_modules/.cache/deno");
+    this.env = {
+      ...Object.fromEntries(inherited),
+      XDG_CACHE_HOME: this.path("cache"),
+      DENO_DIR: denoCache,
+      DENO_NO_UPDATE_CHECK: "1",
+      NO_COLOR: "1",
+      ...env,
+    };
+  }
+
+  path(...parts) {
+    return path.join(this.root, ...parts);
+  }
+
+  folder(name = `folder-${++this.#serial}`) {
+    fs.mkdirSync(this.path(name), { recursive: true });
+    return this.path(name);
+  }
+
+  defer(cleanup) {
+    this.#cleanups.push(cleanup);
+  }
+
+  /** Any command line. It is killed, if need be, when the lab ends. */
+  spawn(commandLine, { env, ...options } = {}) {
+    const address = this.directory && { DFR_ADDR: this.directory.address };
+    const running = new Running(commandLine, {
+      cwd: this.out,
+      ...options,
+      env: { ...this.env, ...address, ...env },
+    });
+    this.defer(() => running.kill());
+    return running;
+  }
+
+  /** `prefix` goes before the program, as for `prlimit`. */
+  start(program, args, { runtime = this.runtime, prefix = [], ...options } = {}) {
+    return this.spawn([...prefix, ...runtime.command(program), ...args.map(String)], options);
+  }
+
+  cl(args, options) {
+    return this.start("cl", args, options).done;
+  }
+
+  /** Runs `cl`, and fails unless it exits 0. */
+  async ok(args, options) {
+    const run = await this.cl(args, options);
+    assertExit(run, 0);
+    return run;
+  }
+
+  async #server(program, args, options) {
+    const server = this.start(program, ["--port", 0, "--log-format", "json", ...args], options);
+    this.#servers.push(server);
+    server.portOf = async (door) => (await server.logged({ event: "listening", door })).port;
+    server.port = await server.portOf("native");
+    server.address = `127.0.0.1:${server.port}`;
+    return server;
+  }
+
+  async dfr(args = [], options = {}) {
+    const directory = await this.#server("dfr", args, options);
+    this.directory ??= directory;
+    return directory;
+  }
+
+  /** Kills the directory, and starts a new one on its port. */
+  async restartDfr(args = []) {
+    await this.directory.kill();
+    this.directory = await this.dfr([...args, "--port", this.directory.port]);
+  }
+
+  /** Serves `files` from a new folder, or from `folder`. Resolves when the directory has them all, hashed. */
+  async fs(files = {}, args = [], { folder = this.folder(), ready = true, advertised, ...options } = {}) {
+    for (const [name, content] of Object.entries(files)) this.put(folder, name, content);
+    if (ready && !this.directory) await this.dfr();
+    const server = await this.#server("fs", ["--settle", "50ms", ...args, folder], options);
+    server.folder = folder;
+    server.put = (name, content, attributes) => this.put(folder, name, content, attributes);
+    if (!ready) return server;
+    await server.logged({ event: "registered" });
+    const names = new Set(Object.keys(files));
+    await eventually(
+      async () => (await this.#hashedOn(advertised ?? server.port, names)) === names.size,
+      "fs has hashed its files",
+    );
+    return server;
+  }
+
+  async #hashedOn(port, names) {
+    const addresses = parseDirectories(this.directory.address);
+    const connection = await new Directories({ addresses, ...this.#credentials }).connect();
+    const isHashed = (place) => place.port === port && place.content?.sha256;
+    let count = 0;
+    let after;
+    do {
+      const page = await connection.call(Command.list, { after, locations: true }, ListReply);
+      count += page.files.filter((file) => names.has(file.name) && file.locations.some(isHashed)).length;
+      after = page.next;
+    } while (after !== undefined);
+    connection.close();
+    return count;
+  }
+
+  get #credentials() {
+    const { DFR_TOKEN, DFR_TLS_CA } = this.env;
+    return { token: DFR_TOKEN, ca: DFR_TLS_CA && fs.readFileSync(DFR_TLS_CA, "utf8") };
+  }
+
+  /** The library, pointed at this lab's directory. */
+  get client() {
+    return new DfrClient({ directory: this.directory.address, ...this.#credentials });
+  }
+
+  /** Renames a whole file into place. */
+  put(folder, name, content, { mtime, mode } = {}) {
+    const draft = this.path(`draft-${++this.#serial}`);
+    const target = path.join(folder, name);
+    fs.writeFileSync(draft, content);
+    if (mode !== undefined) fs.chmodSync(draft, mode);
+    if (mtime !== undefined) fs.utimesSync(draft, mtime, mtime);
+    fs.mkdirSync(path.dirname(target), { recursive: true });
+    fs.renameSync(draft, target);
+    return target;
+  }
+
+  names(prefix = "") {
+    return Array.fromAsync(this.client.list(prefix), (file) => file.name);
+  }
+
+  /** Resolves with the listing of `name` once `check` likes it. By default: once it is hashed. */
+  listed(name, check = (file) => file.sha256) {
+    return eventually(async () => {
+      const file = (await Array.fromAsync(this.client.list(name))).find((each) => each.name === name);
+      return file && check(file) && file;
+    }, `${name} is listed with ${check}`);
+  }
+
+  unlisted(name) {
+    return eventually(async () => !(await this.names(name)).includes(name), `${name} is no longer listed`);
+  }
+
+  /** Resolves with the repository's status once `check` likes it. */
+  status(check) {
+    return eventually(async () => {
+      const status = await this.client.status();
+      return check(status) && status;
+    }, `the status has ${check}`);
+  }
+
+  /** Resolves when a download into `folder` has `pieces` whole pieces on the disk. */
+  downloaded(pieces, folder = this.out) {
+    const bytes = (name) => fs.statSync(path.join(folder, name), { throwIfNoEntry: false })?.size;
+    const isFarEnough = (name) => name.endsWith(".state") && bytes(name) >= 320 + 8 * pieces;
+    return eventually(() => fs.readdirSync(folder).some(isFarEnough), `${pieces} pieces are on the disk`);
+  }
+
+  assertOut(name, expected) {
+    assertFile(path.join(this.out, name), expected);
+  }
+
+  async [Symbol.asyncDispose]() {
+    for (const cleanup of this.#cleanups.reverse()) await cleanup();
+    fs.rmSync(this.root, { recursive: true, force: true });
+    const faults = this.#servers.flatMap((server) => server.logs.filter((line) => line.event === "fault"));
+    assert.deepEqual(faults, [], "no server met an unexpected fault");
+  }
+}
