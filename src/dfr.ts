@@ -1,14 +1,13 @@
 import { serveFrames } from "./lib/access/frame-server.ts";
 import { refuseUnguarded } from "./lib/access/gate.ts";
-import { formatAddress } from "./lib/codec/address.ts";
 import { directoryService } from "./lib/directory/service.ts";
-import { MemoryStore } from "./lib/repository/memory-store.ts";
-import { systemClock } from "./lib/runtime/time.ts";
 import { DFR_USAGE } from "./lib/terminal/dfr-usage.ts";
 import { usageError } from "./lib/terminal/flags.ts";
+import { openGateway } from "./lib/terminal/gateway.ts";
 import { createLog } from "./lib/terminal/log.ts";
 import { runCommand, runProgram } from "./lib/terminal/program.ts";
-import { createGate, Lifetime } from "./lib/terminal/server.ts";
+import { createGate, Lifetime, logDoors } from "./lib/terminal/server.ts";
+import { openStore } from "./lib/terminal/store.ts";
 
 runProgram("dfr", (args) =>
   runCommand(DFR_USAGE, args, async (flags, operands) => {
@@ -19,18 +18,14 @@ runProgram("dfr", (args) =>
     const gate = createGate(flags, log);
     refuseUnguarded(host, { tokens: gate.tokens, open: flags.open });
 
-    const limits = { waits: flags["max-waits"], slots: flags["max-slots"], names: flags["max-names"] };
-    const store = new MemoryStore({ clock: systemClock, limits });
+    const store = await openStore(flags, log);
     const lifetime = new Lifetime(log);
     const native = await serveFrames({ host, port: flags.port }, gate, directoryService(store));
-    log.info(`Listening on ${formatAddress({ host, port: native.port })}.`, {
-      event: "listening",
-      door: "native",
-      port: native.port,
-    });
+    const http = await openGateway({ host, nativePort: native.port, store, gate }, flags);
+    const doors = logDoors({ native, http }, host, log);
 
     await lifetime.ended;
-    native.stopListening();
+    for (const door of doors) door.stopListening();
     await store.close();
     return 0;
   }),

@@ -1,18 +1,21 @@
 import { Directories } from "./lib/access/directories.ts";
-import { type Door, serveFrames } from "./lib/access/frame-server.ts";
+import { serveFrames } from "./lib/access/frame-server.ts";
 import { refuseUnguarded } from "./lib/access/gate.ts";
 import { readAuthority } from "./lib/access/tls-files.ts";
 import { Users } from "./lib/access/users.ts";
-import { formatAddress, isWildcard } from "./lib/codec/address.ts";
+import { isWildcard } from "./lib/codec/address.ts";
 import { Announcer } from "./lib/doors/native/announcer.ts";
 import { ownHostToward } from "./lib/doors/native/own-host.ts";
 import { nativeService } from "./lib/doors/native/service.ts";
 import { runAddUser } from "./lib/terminal/add-user.ts";
+import { openCmDoor } from "./lib/terminal/doors/cm.ts";
+import { openFtpDoor } from "./lib/terminal/doors/ftp.ts";
+import { openHttpDoor } from "./lib/terminal/doors/http.ts";
 import { usageError } from "./lib/terminal/flags.ts";
 import { FS_USAGE } from "./lib/terminal/fs-usage.ts";
 import { createLog } from "./lib/terminal/log.ts";
 import { runCommand, runProgram } from "./lib/terminal/program.ts";
-import { createGate, Lifetime } from "./lib/terminal/server.ts";
+import { createGate, Lifetime, logDoors } from "./lib/terminal/server.ts";
 import { plural } from "./lib/terminal/text.ts";
 import { defaultCacheFolder } from "./lib/volume/hash-cache.ts";
 import { Volume } from "./lib/volume/volume.ts";
@@ -23,7 +26,7 @@ runProgram("fs", (args) =>
     if (folder === undefined || extra.length > 0) throw usageError(FS_USAGE, "Name one folder to serve.");
     const log = createLog("fs", flags["log-format"]);
     const gate = createGate(flags, log);
-    const _users = new Users({ users: flags.user, file: flags.users });
+    const users = new Users({ users: flags.user, file: flags.users });
     const directories = new Directories({
       addresses: flags.dfr,
       token: gate.tokens.own,
@@ -48,32 +51,40 @@ runProgram("fs", (args) =>
     refuseUnguarded(host, { tokens: gate.tokens, open: flags.open });
 
     const lifetime = new Lifetime(log);
-    const doors = new Map<string, Door>();
-    doors.set("native", await serveFrames({ host, port: flags.port }, gate, nativeService(volume)));
-    for (const [door, { port }] of doors) {
-      log.info(`Listening on ${formatAddress({ host, port })} (${door}).`, {
-        event: "listening",
-        door,
-        port,
-      });
-    }
+    let announcer: Announcer | undefined;
+    const context = {
+      host,
+      advertisedHost: flags.advertise?.host,
+      volume,
+      gate,
+      users,
+      log,
+      isRegistered: () => announcer?.directory !== undefined,
+      shutDown: lifetime.end,
+    };
+    const native = await serveFrames({ host, port: flags.port }, gate, nativeService(volume));
+    const http = await openHttpDoor(context, flags);
+    const ftp = await openFtpDoor(context, flags);
+    const cm = await openCmDoor(context, flags);
+    const doors = logDoors({ native, http, ftp, cm }, host, log);
 
     const address = {
       host: flags.advertise?.host ?? (isWildcard(host) ? undefined : host),
-      port: flags.advertise?.port || (doors.get("native") as Door).port,
+      port: flags.advertise?.port || native.port,
+      httpPort: http?.port,
       tls: gate.tls !== undefined,
     };
-    const announcer = new Announcer(volume, { directories, address, log });
+    announcer = new Announcer(volume, { directories, address, log });
     volume.start().then(() => announcer.refresh());
     await Promise.race([lifetime.ended, announcer.run()]);
 
     announcer.stop();
-    for (const door of doors.values()) door.stopListening();
+    for (const door of doors) door.stopListening();
     const { running } = volume.transfers;
     if (running > 0) log.info(`Stopping; waiting for ${plural(running, "transfer")}.`, { event: "draining" });
     const cut = await volume.drain(flags["drain-timeout"]);
     if (cut > 0) log.warn(`Cut off ${plural(cut, "transfer")} that did not finish in time.`);
-    for (const door of doors.values()) door.close();
+    for (const door of doors) door.close();
     volume.stop();
     return 0;
   }),

@@ -1,7 +1,8 @@
 import { DIRECTORY_PORT } from "../codec/address.ts";
-import { DEFAULT_MEMBER_LIMITS } from "../repository/store.ts";
 import { defaulted, type Usage } from "./flags.ts";
+import { GATEWAY_FLAGS } from "./gateway.ts";
 import { SERVER_FLAGS } from "./server.ts";
+import { STORE_FLAGS } from "./store.ts";
 import * as values from "./values.ts";
 
 const flags = {
@@ -9,16 +10,9 @@ const flags = {
     fallback: "127.0.0.1",
   }),
   port: defaulted("N", values.port, "The port for fs and cl", { fallback: `${DIRECTORY_PORT}` }),
+  ...GATEWAY_FLAGS,
+  ...STORE_FLAGS,
   ...SERVER_FLAGS,
-  "max-waits": defaulted("N", values.count, "Waits on one connection", {
-    fallback: `${DEFAULT_MEMBER_LIMITS.waits}`,
-  }),
-  "max-slots": defaulted("N", values.count, "Slots on one connection", {
-    fallback: `${DEFAULT_MEMBER_LIMITS.slots}`,
-  }),
-  "max-names": defaulted("N", values.count, "Names on one connection", {
-    fallback: `${DEFAULT_MEMBER_LIMITS.names}`,
-  }),
 };
 
 export const DFR_USAGE: Usage<typeof flags> = {

@@ -1,6 +1,9 @@
 import { UserArgument } from "../access/users.ts";
 import { DEFAULT_MAX_CLIENTS, type SlotRule } from "../volume/slots.ts";
 import { DIRECTORY_FLAGS } from "./directory-flags.ts";
+import { CM_FLAGS } from "./doors/cm.ts";
+import { FTP_FLAGS } from "./doors/ftp.ts";
+import { HTTP_FLAGS } from "./doors/http.ts";
 import { defaulted, optional, repeated, toggle, type Usage } from "./flags.ts";
 import { SERVER_FLAGS } from "./server.ts";
 import * as values from "./values.ts";
@@ -42,6 +45,9 @@ const flags = {
   "drain-timeout": defaulted("T", values.duration(), "At shutdown, let transfers go on this long", {
     fallback: "20s",
   }),
+  ...HTTP_FLAGS,
+  ...FTP_FLAGS,
+  ...CM_FLAGS,
   ...SERVER_FLAGS,
 };
 

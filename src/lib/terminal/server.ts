@@ -1,6 +1,8 @@
+import type { Door } from "../access/frame-server.ts";
 import { DEFAULT_LIMITS, Gate } from "../access/gate.ts";
 import { readIdentity } from "../access/tls-files.ts";
 import { readToken, Tokens } from "../access/tokens.ts";
+import { formatAddress } from "../codec/address.ts";
 import { messageOf } from "../codec/errors.ts";
 import type { Log } from "../runtime/log.ts";
 import { TOKEN_FILE } from "./directory-flags.ts";
@@ -75,6 +77,21 @@ export function createGate(flags: FlagValues<typeof SERVER_FLAGS>, log: Log): Ga
       peerTimeoutMs: flags["peer-timeout"],
       stallMs: flags["stall-timeout"],
     },
+  });
+}
+
+/** Says where each door listens, and returns those that are open. */
+export function logDoors(doors: Record<string, Door | undefined>, host: string, log: Log): Door[] {
+  return Object.entries(doors).flatMap(([name, door]) => {
+    if (!door) return [];
+    const { port } = door;
+    const protocol = name === "native" ? "" : ` for ${name.toUpperCase()}`;
+    log.info(`Listening on ${formatAddress({ host, port })}${protocol}.`, {
+      event: "listening",
+      door: name,
+      port,
+    });
+    return door;
   });
 }
 
