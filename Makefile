@@ -27,7 +27,7 @@ test: build
 	$(BUN) test --timeout 90000 $(ONLY)
 
 lint: $(INSTALLED)
-	$(BUN) --bun $(BIN)/biome ci --error-on-warnings
+	$(BUN) --bun $(BIN)/biome ci --error-on-warnings --colors=off
 	$(BUN) --bun $(BIN)/tsc
 
 format: $(INSTALLED)

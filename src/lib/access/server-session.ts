@@ -201,7 +201,7 @@ export class ServerSession<Peer> implements Session, BufferHolder {
     if (this.#working || this.#finished) return;
     this.#working = true;
     const turnEndsMs = performance.now() + TURN_MS;
-    let waitFor: MaybePromise<void>;
+    let waitFor: Promise<void> | undefined;
     while (!waitFor && !this.#finished) {
       const next = this.#decoder.next();
       if (next.kind === "incomplete") break;
