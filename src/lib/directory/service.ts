@@ -13,7 +13,7 @@ import {
   UpdateFiles,
   Want,
 } from "../codec/directory-messages.ts";
-import { DfrError } from "../codec/errors.ts";
+import { DfrError, isKind } from "../codec/errors.ts";
 import { Empty, Named } from "../codec/fields.ts";
 import { quoted } from "../codec/names.ts";
 import { refusal } from "../codec/refusals.ts";
@@ -130,19 +130,22 @@ const COMMANDS = new Map<number, CommandRow<Peer>>([
   [
     Command.takeSlots,
     command("ro", TakeSlots, async ({ member }, { names, avoid }) => {
-      const grants: (Grant | null)[] = [];
-      for (const name of names) {
-        // The slots taken so far must reach the client, so a failure counts as one more refusal.
-        const grant = await Promise.try(() => member.obtain({ name, avoid })).catch(() => "busy");
-        grants.push(typeof grant === "string" ? null : grant);
-      }
+      const outcomes = await Promise.allSettled(
+        names.map((name) => Promise.try(() => member.obtain({ name, avoid }))),
+      );
+      const grants = outcomes.map((outcome) =>
+        outcome.status === "fulfilled" && typeof outcome.value === "object" ? outcome.value : null,
+      );
+      // Slots that were taken must reach the client, so beside them a failure is one more refusal.
+      const away = outcomes.find((each) => each.status === "rejected" && isKind(each.reason, "unreachable"));
+      if (away?.status === "rejected" && grants.every((grant) => grant === null)) throw away.reason;
       return { grants };
     }),
   ],
   [
     Command.releaseSlots,
     command("ro", ReleaseSlots, async ({ member }, { slots }) => {
-      for (const slot of slots) await member.release(slot);
+      await Promise.all(slots.map((slot) => member.release(slot)));
     }),
   ],
   [
@@ -172,6 +175,7 @@ export function directoryService(store: Store): Service<Peer> {
           if (notified.push(want) > UNANSWERED_MAX) queueMicrotask(() => session.close());
           else session.notice(Command.notify, { name: want.name });
         },
+        replaced: () => session.close(),
       });
       return { session, store, member, notified };
     },

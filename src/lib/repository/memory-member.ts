@@ -1,12 +1,13 @@
 import type { Address } from "../codec/address.ts";
 import type { Grant, Peek, Slot, Want } from "../codec/directory-messages.ts";
-import { DfrError } from "../codec/errors.ts";
 import { type Client, type Hold, isHeld, type MemoryState, type Offer, Server } from "./memory-state.ts";
 import {
+  changedIdError,
   limitError,
   type Member,
   type MemberEvents,
   type MemberLimits,
+  notSharedError,
   type Refused,
   type Registration,
   type ServerFacts,
@@ -36,7 +37,7 @@ export class MemoryMember implements Member, Client {
   announce(facts: ServerFacts): void {
     if (this.#server?.departed) return;
     if (this.#server && this.#server.facts.id !== facts.id) {
-      throw new DfrError("invalid", "A server announces itself before it registers, and keeps its id.");
+      throw changedIdError();
     }
     this.#server ??= new Server(facts);
     this.#server.facts = facts;
@@ -181,7 +182,7 @@ export class MemoryMember implements Member, Client {
 
   claimPieces(name: string, count: number): number {
     const share = this.#shares?.get(name);
-    if (!share) throw new DfrError("no-transfer", "This connection does not share that name.");
+    if (!share) throw notSharedError();
     return share.swarm.claim(count);
   }
 

@@ -1,21 +1,17 @@
-import { BATCH_NAMES_MAX, type FileActivity, type RepositoryStatus } from "../codec/directory-messages.ts";
+import type { FileActivity, RepositoryStatus } from "../codec/directory-messages.ts";
 import type { Clock } from "../runtime/time.ts";
 import { MemoryMember } from "./memory-member.ts";
 import { type Entry, MemoryState } from "./memory-state.ts";
+import { statusOf, sum } from "./status.ts";
 import {
   DEFAULT_MEMBER_LIMITS,
   type MemberEvents,
   type MemberLimits,
   type Page,
+  type Range,
   type Store,
   type StoredName,
 } from "./store.ts";
-
-function sum<T>(items: Iterable<T>, measure: (item: T) => number): number {
-  let total = 0;
-  for (const item of items) total += measure(item);
-  return total;
-}
 
 function activityOf(entry: Entry): FileActivity {
   const { live } = entry;
@@ -48,7 +44,7 @@ export class MemoryStore implements Store {
     return new MemoryMember(this.#state, { id: `peer-${++this.#joined}`, limits: this.#limits, events });
   }
 
-  list({ prefix, after, limit }: { prefix: string; after?: string; limit: number }): Page {
+  list({ prefix, after, limit }: Range): Page {
     const { loading } = this.#state;
     const names: StoredName[] = [];
     let seen = 0;
@@ -73,15 +69,7 @@ export class MemoryStore implements Store {
       slotsInUse,
     }));
     const active = Array.from(this.#state.active, activityOf);
-    return {
-      names: this.#state.names.size,
-      slotsInUse: sum(servers, (server) => server.slotsInUse),
-      queued: sum(active, (file) => file.queued),
-      servers,
-      active: active
-        .sort((a, b) => b.queued - a.queued || b.slotsInUse - a.slotsInUse)
-        .slice(0, BATCH_NAMES_MAX),
-    };
+    return statusOf({ names: this.#state.names.size, servers, active });
   }
 
   fault(): undefined {

@@ -35,6 +35,14 @@ export function limitError(limit: keyof MemberLimits, limits: MemberLimits): Dfr
   );
 }
 
+export function changedIdError(): DfrError {
+  return new DfrError("invalid", "A server announces itself before it registers, and keeps its id.");
+}
+
+export function notSharedError(): DfrError {
+  return new DfrError("no-transfer", "This connection does not share that name.");
+}
+
 export type ServerFacts = AnnounceServer & Address;
 
 export interface Registration extends Address {
@@ -55,6 +63,12 @@ export interface StoredName {
   readonly locations: Location[];
 }
 
+export interface Range {
+  readonly prefix: string;
+  readonly after?: string;
+  readonly limit: number;
+}
+
 export interface Page {
   /** In a steady order, in which a name comes before all that it is a prefix of. */
   readonly names: StoredName[];
@@ -63,7 +77,7 @@ export interface Page {
   readonly loading: boolean;
 }
 
-/** One connection's part in the repository. Its calls never overlap. */
+/** One connection's part in the repository. Only calls of `obtain`, or of `release`, may overlap. */
 export interface Member {
   /** An older connection with the same server id loses its registrations to this one. */
   announce(facts: ServerFacts): MaybePromise<void>;
@@ -98,12 +112,14 @@ export interface Member {
 
 export interface MemberEvents {
   notify(want: Want): void;
+  /** A connection to a shared store has lost its server id to another, and may be the one that lives. */
+  replaced?(): void;
 }
 
 /** Where the repository lives. A store that is away throws `unreachable`. */
 export interface Store {
   join(events: MemberEvents): Member;
-  list(range: { prefix: string; after?: string; limit: number }): MaybePromise<Page>;
+  list(range: Range): MaybePromise<Page>;
   status(): MaybePromise<RepositoryStatus>;
   /** Why the store cannot answer now, or nothing if it can. */
   fault(): MaybePromise<string | undefined>;

@@ -5,15 +5,12 @@ import { SHARERS_PER_REPLY } from "./store.ts";
  * Some neighbours, and some at doubling distances, so that a piece crosses any crowd in a few hops.
  * The choice is steady, so connections last.
  */
-export function peersOf(sharers: readonly Sharer[], ownIndex: number): Sharer[] {
-  const count = sharers.length;
+export function peerIndexes(count: number, ownIndex: number): number[] {
   const distances = new Set<number>();
   for (let distance = 1; distance < count; distance *= 2) distances.add(distance).add(count - distance);
   for (let distance = 1; distance < count && distances.size < SHARERS_PER_REPLY; distance++)
     distances.add(distance);
-  return [...distances]
-    .slice(0, SHARERS_PER_REPLY)
-    .map((distance) => sharers[(ownIndex + distance) % count] as Sharer);
+  return [...distances].slice(0, SHARERS_PER_REPLY).map((distance) => (ownIndex + distance) % count);
 }
 
 /** The clients that share one content of one name. */
@@ -40,7 +37,9 @@ export class Swarm {
   }
 
   peers(id: string): Sharer[] {
-    return peersOf(this.#sharers, this.#indexes.get(id) as number);
+    return peerIndexes(this.size, this.#indexes.get(id) as number).map(
+      (index) => this.#sharers[index] as Sharer,
+    );
   }
 
   claim(count: number): number {

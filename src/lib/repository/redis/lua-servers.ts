@@ -1,0 +1,171 @@
+/** Work in one step of clearing up or of a status, so that no call holds Redis for long. */
+export const STEP = 500;
+const LOCATIONS_PER_PAGE = 5000;
+
+/** Servers, their copies, and the reports on them. */
+export const LUA_SERVERS = `
+local function noteMoving()
+  call('ZREMRANGEBYSCORE', P .. 'moving', '-inf', digits(now))
+  meta.movingUntil = tonumber(call('ZRANGE', P .. 'moving', -1, -1, 'WITHSCORES')[2]) or 0
+end
+
+-- Its copies are void at once, since no server has their token, and are swept away later.
+local function depart(server, backWithinMs)
+  servers[server.id] = false
+  changedServers[server.id] = true
+  if server.loading then meta.loadingServers = meta.loadingServers - 1 end
+  table.insert(meta.deadTokens, server.token)
+  -- An older copy elsewhere may now be the one to hand out, and its waiters must not wait for the sweep.
+  if server.files > ${STEP} then meta.settleFrom = '0' end
+  if backWithinMs then
+    call('ZADD', P .. 'moving', digits(now + backWithinMs), server.id)
+    noteMoving()
+  end
+end
+
+local function ownServer(op)
+  local server = serverOf(op.server)
+  return server and server.token == session .. '-' .. op.id and server
+end
+
+-- Of two connections with one server id, the one that was stamped later speaks for it.
+function OPS.announce(op)
+  local server = ownServer(op)
+  if not server then
+    local rival = serverOf(op.server)
+    local stamp = op.stamp or math.max(nextStamp(), rival and rival.stamp + 1 or 0)
+    if rival and rival.stamp > stamp then return 'false' end
+    if rival then
+      depart(rival)
+      mail(rival.session, '{"id":"' .. rival.connection .. '"}')
+    end
+    server = {
+      id = op.server, session = session, connection = op.id, token = session .. '-' .. op.id,
+      stamp = stamp, files = 0, load = 0,
+    }
+    servers[op.server] = server
+  end
+  meta.loadingServers = meta.loadingServers + (op.loading and 1 or 0) - (server.loading and 1 or 0)
+  server.loading, server.door, server.facts = op.loading, op.door, op.facts
+  changedServers[server.id] = true
+  if not op.loading and call('ZREM', P .. 'moving', server.id) == 1 then noteMoving() end
+  return digits(server.stamp)
+end
+
+function OPS.depart(op)
+  local server = ownServer(op)
+  if server then depart(server, op.backWithinMs) end
+end
+
+local function unplace(entry, copy)
+  entry.copies = filter(entry.copies, function(other) return other ~= copy end)
+  entry.copiesChanged = true
+  if not find(entry.copies, function(other) return other[NAME] == copy[NAME] end) then
+    call('ZREM', P .. 'index', copy[NAME])
+  end
+end
+
+local function copyOf(entry, server, name)
+  return find(entry.copies, function(copy) return copy[TOKEN] == server.token and copy[NAME] == name end)
+end
+
+local function place(server, file)
+  local entry = entryOf(file.key or file.name)
+  local copy = copyOf(entry, server, file.name)
+  if not copy then
+    copy = { server.id, server.token, file.id, file.name, 0, 0 }
+    table.insert(entry.copies, copy)
+    call('ZADD', P .. 'index', 0, file.name)
+    call('SADD', P .. 'placed:' .. server.token, entry.key)
+    server.files = server.files + 1
+    addLoad(server, slotsInUse(entry, copy))
+  end
+  addLoad(server, file.busy - copy[BUSY])
+  copy[MAX], copy[BUSY], copy[SETTLING] = file.max, file.busy, file.settling or false
+  copy[MTIME], copy[SHA256], copy[JSON] = file.mtimeMs or false, file.sha256 or false, file.json
+  entry.copiesChanged = true
+  settle(entry)
+end
+
+local function remove(server, file)
+  local entry = entryOf(file.key or file.name)
+  local copy = copyOf(entry, server, file.name)
+  if not copy then return end
+  unplace(entry, copy)
+  if not find(entry.copies, function(other) return other[TOKEN] == server.token end) then
+    call('SREM', P .. 'placed:' .. server.token, entry.key)
+  end
+  server.files = server.files - 1
+  addLoad(server, -slotsInUse(entry, copy))
+  settle(entry)
+end
+
+function OPS.update(op)
+  local server = ownServer(op)
+  if not server then return 'false' end
+  for _, file in ipairs(op.gone) do remove(server, file) end
+  for _, file in ipairs(op.files) do place(server, file) end
+  return 'true'
+end
+
+-- No UTF-8 text has the byte 255, so it ends the range of a prefix.
+function OPS.names(op)
+  local from = op.after and '(' .. op.after or '[' .. op.prefix
+  local names = call('ZRANGEBYLEX', P .. 'index', from, '(' .. op.prefix .. '\\255', 'LIMIT', 0, op.limit)
+  for i, name in ipairs(names) do names[i] = cjson.encode(name) end
+  return '{"loading":' .. tostring(isLoading()) .. ',"names":' .. array(names) .. '}'
+end
+
+-- For each name: its whole copies, or null if it has none at all. It may stop short.
+function OPS.locations(op)
+  local found, total = {}, 0
+  for i, file in ipairs(op.files) do
+    local copies = filter(entryOf(file.key or file.name).copies, function(copy)
+      return copy[NAME] == file.name and isLive(copy)
+    end)
+    local locations = {}
+    for _, copy in ipairs(copies) do
+      if not copy[SETTLING] then locations[#locations + 1] = locationOf(copy) end
+    end
+    found[i] = #copies > 0 and array(locations) or 'null'
+    total = total + #copies
+    if total > ${LOCATIONS_PER_PAGE} then break end
+  end
+  return '{"loading":' .. tostring(isLoading()) .. ',"found":' .. array(found) .. '}'
+end
+
+local function allServers()
+  local all = {}
+  for id in pairs(changedServers) do all[id] = servers[id] or nil end
+  for _, id in ipairs(call('HKEYS', P .. 'servers')) do all[id] = serverOf(id) or nil end
+  return all
+end
+
+function OPS.servers()
+  local found = {}
+  for _, server in pairs(allServers()) do
+    found[#found + 1] = '{' .. server.facts .. ',"files":' .. server.files
+      .. ',"slotsInUse":' .. digits(server.load) .. '}'
+  end
+  return '{"names":' .. call('ZCARD', P .. 'index') .. ',"servers":' .. array(found) .. '}'
+end
+
+local function scanActive(cursor, visit)
+  local page = call('HSCAN', P .. 'active', cursor, 'COUNT', ${STEP})
+  for i = 1, #page[2], 2 do visit(entryOf(page[2][i])) end
+  return page[1]
+end
+
+function OPS.activity(op)
+  local found = {}
+  local cursor = scanActive(op.cursor, function(entry)
+    local live, slots, used = filter(entry.copies, isLive), 0, 0
+    for _, copy in ipairs(live) do slots, used = slots + copy[MAX], used + slotsInUse(entry, copy) end
+    if used + entry.queued + entry.sharers == 0 then return end
+    found[#found + 1] = '{"name":' .. cjson.encode(live[1] and live[1][NAME] or entry.key)
+      .. ',"slots":' .. digits(slots) .. ',"slotsInUse":' .. digits(used)
+      .. ',"queued":' .. entry.queued .. ',"sharers":' .. entry.sharers .. '}'
+  end)
+  return '{"cursor":"' .. cursor .. '","files":' .. array(found) .. '}'
+end
+`;

@@ -1,0 +1,183 @@
+import * as v from "valibot";
+import { DfrError } from "../../codec/errors.ts";
+import { limitError, type MemberLimits, type Registration, type ServerFacts } from "../store.ts";
+import { STEP } from "./lua-servers.ts";
+import { AWAY, type Claim, type Op, type Shard } from "./shard.ts";
+import { type Shards, type Spelled, spelled } from "./shards.ts";
+
+/** `id` names this copy for as long as it stays registered. */
+type Placed = Registration & { readonly id: string };
+
+interface Change {
+  readonly files: object[];
+  readonly gone: Spelled[];
+}
+
+const Stamp = v.union([v.number(), v.literal(false)]);
+
+/** The members of an object as JSON, for the script to splice into its replies unread. */
+function members(object: object): string {
+  return JSON.stringify(object).slice(1, -1);
+}
+
+function fileOf({ id, name, host, port, maxClients, content, settling, busy = 0 }: Placed): object {
+  const { mtimeMs, sha256 } = content ?? {};
+  const json = members({ host, port, content });
+  return { ...spelled(name), id, max: maxClients, busy, settling, mtimeMs, sha256, json };
+}
+
+/** What one connection has registered. It is kept here too, because Redis may lose it. */
+export class Registrations implements Claim {
+  facts: ServerFacts;
+  readonly #shards: Shards;
+  readonly #limits: MemberLimits;
+  readonly #onReplaced: () => void;
+  readonly #id: string;
+  readonly #placed = new Map<Shard, Map<string, Placed>>();
+  #count = 0;
+  /** Orders the connections of one server. Absent until Redis has heard of this one. */
+  #stamp: number | undefined;
+  #departed = false;
+  /** A server that was told "try again" hangs up, and is soon back. */
+  #turnedAway = false;
+
+  constructor(facts: ServerFacts, options: { shards: Shards; limits: MemberLimits; onReplaced(): void }) {
+    this.facts = facts;
+    this.#shards = options.shards;
+    this.#limits = options.limits;
+    this.#onReplaced = options.onReplaced;
+    this.#id = options.shards.newId();
+    for (const shard of options.shards.all) shard.claims.set(this.#id, this);
+  }
+
+  get isAnnounced(): boolean {
+    return this.#stamp !== undefined;
+  }
+
+  has(name: string): boolean {
+    return this.#placed.get(this.#shards.of(name))?.has(name) === true;
+  }
+
+  async announce(facts: ServerFacts): Promise<void> {
+    if (this.#departed) return;
+    const { first, all } = this.#shards;
+    const before = this.facts;
+    this.facts = facts;
+    if (this.#stamp === undefined) {
+      await this.#announceTo([first]);
+      await this.#announceTo(all.slice(1));
+    } else {
+      const same = (["loading", "httpPort", "tls"] as const).every((fact) => facts[fact] === before[fact]);
+      await this.#announceTo(same ? [first] : all);
+    }
+  }
+
+  async #announceTo(shards: readonly Shard[]): Promise<void> {
+    if (this.#departed) return;
+    const op = this.#announcement();
+    for (const stamp of await this.#answers(shards.map((shard) => shard.ask(op, Stamp)))) {
+      if (stamp === false) this.onMail();
+      else this.#stamp = stamp;
+    }
+  }
+
+  #announcement(): Op {
+    const { id, loading, httpPort, tls } = this.facts;
+    const texts = { door: members({ server: id, httpPort, tls }), facts: members(this.facts) };
+    return { op: "announce", id: this.#id, server: id, stamp: this.#stamp, loading, ...texts };
+  }
+
+  async #answers<T>(asked: Promise<T>[]): Promise<T[]> {
+    this.#turnedAway = true;
+    const answers = await Promise.all(asked);
+    this.#turnedAway = false;
+    return answers;
+  }
+
+  /** Resolves to whether this connection still speaks for the server. */
+  async update(registrations: readonly Registration[], gone: readonly string[]): Promise<boolean> {
+    if (this.#departed) return false;
+    const changes = new Map<Shard, Change>();
+    const changeAt = (shard: Shard): Change => {
+      if (!changes.has(shard)) changes.set(shard, { files: [], gone: [] });
+      return changes.get(shard) as Change;
+    };
+    for (const name of gone) {
+      const shard = this.#shards.of(name);
+      if (!this.#placed.get(shard)?.delete(name)) continue;
+      this.#count--;
+      changeAt(shard).gone.push(spelled(name));
+    }
+    let refusal: DfrError | undefined;
+    for (const registration of registrations) {
+      const shard = this.#shards.of(registration.name);
+      const placed = shard.fault ? new DfrError("unreachable", AWAY) : this.#place(shard, registration);
+      if (placed instanceof DfrError) {
+        refusal = placed;
+        break;
+      }
+      changeAt(shard).files.push(fileOf(placed));
+    }
+    const answers = await this.#answers(Array.from(changes, ([shard, change]) => this.#tell(shard, change)));
+    this.#turnedAway = refusal?.kind === "unreachable";
+    if (refusal) throw refusal;
+    return !answers.includes(false);
+  }
+
+  #place(shard: Shard, registration: Registration): Placed | DfrError {
+    const names = this.#placed.get(shard) ?? new Map<string, Placed>();
+    this.#placed.set(shard, names);
+    const old = names.get(registration.name);
+    if (!old && this.#count >= this.#limits.names) return limitError("names", this.#limits);
+    if (!old) this.#count++;
+    const { name, maxClients, content, settling, busy } = registration;
+    const { host, port } = old ?? registration;
+    const id = old?.id ?? this.#shards.newGlobalId();
+    const placed = { id, name, host, port, maxClients, content, settling, busy };
+    names.set(name, placed);
+    return placed;
+  }
+
+  #tell(shard: Shard, change: Change): Promise<boolean> {
+    const op = { op: "update", id: this.#id, server: this.facts.id, ...change };
+    return shard.ask(op, v.boolean(), change.files.length + change.gone.length);
+  }
+
+  restore(): Op | undefined {
+    return this.isAnnounced ? this.#announcement() : undefined;
+  }
+
+  async restoreNames(shard: Shard): Promise<void> {
+    const names = this.#placed.get(shard)?.values();
+    while (names && !this.#departed) {
+      // Each batch is read as it is sent, so it cannot undo a change that came meanwhile.
+      const files: object[] = [];
+      for (let next = names.next(); !next.done; next = names.next()) {
+        if (files.push(fileOf(next.value)) === STEP) break;
+      }
+      if (files.length === 0) return;
+      await this.#tell(shard, { files, gone: [] });
+    }
+  }
+
+  /** A newer connection has this server's id. */
+  onMail(): void {
+    if (this.#departed) return;
+    void this.depart();
+    this.#onReplaced();
+  }
+
+  async depart(): Promise<void> {
+    if (this.#departed) return;
+    this.#departed = true;
+    this.#placed.clear();
+    const backWithinMs = this.#turnedAway ? this.#shards.options.graceMs : undefined;
+    const op = { op: "depart", id: this.#id, server: this.facts.id, backWithinMs };
+    await Promise.allSettled(
+      this.#shards.all.map((shard) => {
+        shard.claims.delete(this.#id);
+        return shard.ask(op, v.null());
+      }),
+    );
+  }
+}

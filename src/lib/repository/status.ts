@@ -1,0 +1,24 @@
+import { BATCH_NAMES_MAX, type RepositoryStatus } from "../codec/directory-messages.ts";
+
+export function sum<T>(items: Iterable<T>, measure: (item: T) => number): number {
+  let total = 0;
+  for (const item of items) total += measure(item);
+  return total;
+}
+
+/** Adds the totals, and keeps the busiest of the active names. */
+export function statusOf({
+  names,
+  servers,
+  active,
+}: Pick<RepositoryStatus, "names" | "servers" | "active">): RepositoryStatus {
+  return {
+    names,
+    slotsInUse: sum(servers, (server) => server.slotsInUse),
+    queued: sum(active, (file) => file.queued),
+    servers,
+    active: active
+      .sort((a, b) => b.queued - a.queued || b.slotsInUse - a.slotsInUse)
+      .slice(0, BATCH_NAMES_MAX),
+  };
+}
