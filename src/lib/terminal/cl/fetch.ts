@@ -9,7 +9,7 @@ import { quoted } from "../../codec/names.ts";
 import { writeToStream } from "../../runtime/files.ts";
 import { type FlagValues, usageError } from "../flags.ts";
 import { clientFor, runTransfers } from "./common.ts";
-import { FETCH_USAGE } from "./usage.ts";
+import { FETCH_USAGE, isCmAddress } from "./usage.ts";
 
 type FetchFlags = FlagValues<typeof FETCH_USAGE.flags>;
 
@@ -20,6 +20,8 @@ function misuse(flags: FetchFlags, names: string[]): string | undefined {
   if (flags.sha256 && (names.length > 1 || flags.recursive)) return "--sha256 fits one file only.";
   if (toStdout && flags.recursive) return "A folder cannot go to stdout. Give -o a folder.";
   if (toStdout && flags.json) return "The file and --json cannot both go to stdout.";
+  if (flags.resume && !names.some(isCmAddress))
+    return "--resume is for cm:// addresses; other fetches always resume.";
   return undefined;
 }
 
@@ -63,6 +65,16 @@ function refuseSharedTargets(requests: { name: string; to: string | ByteWriter }
   }
 }
 
+function place<T extends { name: string }>(
+  output: string | undefined,
+  requests: T[],
+): (T & { to: string | ByteWriter })[] {
+  const targetOf = targetsOf(output, requests.length);
+  const placed = requests.map((request) => ({ ...request, to: targetOf(request.name) }));
+  refuseSharedTargets(placed);
+  return placed;
+}
+
 async function fetchTrees(
   client: DfrClient,
   prefixes: string[],
@@ -82,6 +94,10 @@ async function fetchTrees(
 export async function runFetch(flags: FetchFlags, names: string[]): Promise<number> {
   const fault = misuse(flags, names);
   if (fault) throw usageError(FETCH_USAGE, fault);
+  if (names.some(isCmAddress)) {
+    const { runCmFetch } = await import("./cm.ts");
+    return runCmFetch(flags, names, (requests) => place(flags.output, requests));
+  }
   const client = clientFor(flags);
   const options = {
     wait: flags.wait || (flags["no-wait"] ? false : undefined),
@@ -99,8 +115,9 @@ export async function runFetch(flags: FetchFlags, names: string[]): Promise<numb
     );
   }
 
-  const targetOf = targetsOf(flags.output, names.length);
-  const requests = names.map((name) => ({ name, sha256: flags.sha256, to: targetOf(name) }));
-  refuseSharedTargets(requests);
+  const requests = place(
+    flags.output,
+    names.map((name) => ({ name, sha256: flags.sha256 })),
+  );
   return runTransfers(display, (job) => client.fetchMany(requests, { ...options, ...job }));
 }

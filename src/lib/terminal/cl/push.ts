@@ -1,6 +1,6 @@
 import { type FlagValues, usageError } from "../flags.ts";
 import { clientFor, runTransfers } from "./common.ts";
-import { PUSH_USAGE } from "./usage.ts";
+import { isCmAddress, PUSH_USAGE } from "./usage.ts";
 
 export async function runPush(
   flags: FlagValues<typeof PUSH_USAGE.flags>,
@@ -8,6 +8,10 @@ export async function runPush(
 ): Promise<number> {
   if (source === undefined || extra.length > 0)
     throw usageError(PUSH_USAGE, "Name one file, and at most one name for it.");
+  if (name !== undefined && isCmAddress(name))
+    return (await import("./cm.ts")).runCmPush(flags, source, name);
+  if (flags.resume || flags.timeout !== undefined)
+    throw usageError(PUSH_USAGE, "--resume and --timeout are for cm:// addresses only.");
   if (source === "-" && (name === undefined || flags.recursive)) {
     throw usageError(PUSH_USAGE, "Stdin is one file and needs a name: cl push - NAME.");
   }

@@ -5,6 +5,12 @@ import * as values from "../values.ts";
 const json = toggle("Print the result as JSON");
 const quiet = toggle("Print errors only", { short: "q" });
 
+export function isCmAddress(operand: string): boolean {
+  return /^cm:\/\//i.test(operand);
+}
+
+const CM_NOTE = "The password for a cm:// address comes from DFR_PASSWORD, or else from a prompt.";
+
 function usage<F extends Flags>(
   name: string,
   parts: Omit<Usage<F>, "command" | "environment">,
@@ -34,6 +40,7 @@ export const FETCH_USAGE = usage("fetch", {
     "share-port": optional("N", values.port, "With --share, listen here and not on any free port"),
     "tls-cert": optional("FILE", values.text, "With --share over TLS, this client's certificate"),
     "tls-key": optional("FILE", values.text, "The certificate's key"),
+    resume: toggle("With cm://, go on from an earlier run even if the file may have changed"),
     json,
     quiet,
   },
@@ -42,7 +49,9 @@ export const FETCH_USAGE = usage("fetch", {
     ["cl fetch --wait --timeout 30m app.tgz", "Get it the moment it is published"],
     ["cl fetch -r data -o out", "Write data/x as out/x, and so on"],
     ["cl fetch app.tgz -o - | tar xz", "Stream checked bytes"],
+    ["cl fetch cm://ada@host:7777/a.bin", "Pull from a CM server"],
   ],
+  notes: CM_NOTE,
 });
 
 export const PUSH_USAGE = usage("push", {
@@ -51,6 +60,8 @@ export const PUSH_USAGE = usage("push", {
   flags: {
     recursive: toggle("Push the folder FILE below NAME, or . for the top; only what differs", { short: "r" }),
     copies: optional("N", values.count, "Put it on this many servers, or fail (default 1)"),
+    resume: toggle("With cm://, append to whatever the server has under the name"),
+    timeout: optional("T", values.duration(), "With cm://, give up after waiting this long for a permit"),
     json,
     quiet,
   },
@@ -58,7 +69,9 @@ export const PUSH_USAGE = usage("push", {
     ["cl push app.tgz builds/42/app.tgz", "Publish under another name"],
     ["cl push -r site --copies 2", "Publish site/… on two servers"],
     ["tar cz dist | cl push - dist.tgz", "Publish a stream"],
+    ["cl push a.bin cm://ada@host:7777/", "Send it to a CM server, as ada/a.bin"],
   ],
+  notes: CM_NOTE,
 });
 
 export const LS_USAGE = usage("ls", {
