@@ -84,7 +84,7 @@ runProgram("fs", (args) =>
     if (running > 0) log.info(`Stopping; waiting for ${plural(running, "transfer")}.`, { event: "draining" });
     const cut = await volume.drain(flags["drain-timeout"]);
     if (cut > 0) log.warn(`Cut off ${plural(cut, "transfer")} that did not finish in time.`);
-    for (const door of doors) door.close();
+    await Promise.all(doors.map((door) => door.close()));
     volume.stop();
     return 0;
   }),

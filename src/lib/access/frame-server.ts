@@ -16,7 +16,7 @@ export interface Door {
   /** Takes no new connections; open ones go on. */
   stopListening(): void;
   /** Also cuts the open ones. */
-  close(): void;
+  close(): void | Promise<void>;
 }
 
 /** Serves the native protocol on one port. */

@@ -72,7 +72,13 @@ export class NativeSource implements Source, Opened {
     const frame = await this.#track(
       () => prefetched ?? this.#connection.request(Command.getPiece, { index }),
     );
-    return checkPiece(frame, { name: this.name, facts: this.facts, index });
+    try {
+      return checkPiece(frame, { name: this.name, facts: this.facts, index });
+    } catch (error) {
+      // The fault may lie in the connection, so it is not used again.
+      this.#connection.close();
+      throw error;
+    }
   }
 
   async hash({ wait }: { wait: boolean }): Promise<string | undefined> {

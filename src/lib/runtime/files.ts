@@ -102,16 +102,21 @@ export async function writeAt(fd: number, parts: readonly Uint8Array[], position
   if (written < bytes) await writeAt(fd, [Buffer.concat(parts).subarray(written)], position + written);
 }
 
+// On Deno, `fs.write` to stdout blocks the event loop.
+declare const Deno: { stdout: { write(bytes: Uint8Array): Promise<number> } };
+
 /** For pipes and devices. A reader that stalls holds up this call only, never the event loop. */
 export async function writeToStream(fd: number, bytes: Uint8Array): Promise<void> {
   for (let done = 0; done < bytes.length; ) {
-    done += await new Promise<number>((resolve, reject) => {
-      fs.write(fd, bytes, done, bytes.length - done, null, (error, count) => {
-        if (error?.code === "EAGAIN") setTimeout(resolve, 1, 0);
-        else if (error) reject(error);
-        else resolve(count);
+    if (!isBun && fd === 1) done += await Deno.stdout.write(bytes.subarray(done));
+    else
+      done += await new Promise<number>((resolve, reject) => {
+        fs.write(fd, bytes, done, bytes.length - done, null, (error, count) => {
+          if (error?.code === "EAGAIN") setTimeout(resolve, 1, 0);
+          else if (error) reject(error);
+          else resolve(count);
+        });
       });
-    });
   }
 }
 

@@ -19,7 +19,9 @@ export function changedError(name: string): DfrError {
 
 /** Ask after reading: a writer moves the times before it moves a byte, so a yes covers what was read. */
 export function isUnchanged(fd: number, entry: CatalogEntry): boolean {
-  return stampOf(fs.fstatSync(fd)) === entry.version;
+  const stats = fs.fstatSync(fd);
+  // Deno's change time is in whole seconds, too coarse to show every removal.
+  return stampOf(stats) === entry.version && stats.nlink !== 0;
 }
 
 export interface Range {

@@ -1,4 +1,4 @@
-import { isUtf8 } from "node:buffer";
+import { type Buffer, isUtf8 } from "node:buffer";
 import fs, { type Stats } from "node:fs";
 import path from "node:path";
 import { codeOf, messageOf } from "../codec/errors.ts";
@@ -95,6 +95,11 @@ export class Scanner {
     while (this.#unread.size > 0 || this.#reading) await this.#readOne.wait(100);
   }
 
+  /** False for a folder that is skipped or excluded, or not yet seen. */
+  hasFolder(name: string): boolean {
+    return this.#folders.has(name);
+  }
+
   /** Looks at one name now. Its folders are looked at first, if they are new to us. */
   examine(name: string, sighting: Sighting = "written"): void {
     if (name !== "" && !this.#folders.has(parentName(name))) this.examine(parentName(name));
@@ -149,7 +154,7 @@ export class Scanner {
       realPath ??= parent ? path.join(parent.realPath, baseName(name)) : paths.root;
       if (paths.nameOf(realPath) === undefined) return "it leads to an excluded folder";
       catalog.delete(name);
-      return this.#takeFolder(name, { stats, realPath, linked: isLink || parent?.linked === true });
+      return this.#takeFolder(name, { stats, realPath, linked: isLink || parent?.linked === true, sighting });
     }
     if (!stats.isFile()) return "it is not a regular file";
     if (stats.size > FILE_BYTES_MAX) return "it is larger than 16 TiB";
@@ -162,12 +167,16 @@ export class Scanner {
     return undefined;
   }
 
-  #takeFolder(name: string, found: { stats: Stats; realPath: string; linked: boolean }): string | undefined {
-    const { stats, realPath, linked } = found;
+  #takeFolder(
+    name: string,
+    found: { stats: Stats; realPath: string; linked: boolean; sighting: Sighting },
+  ): string | undefined {
+    const { stats, realPath, linked, sighting } = found;
     const identity = `${stats.dev}:${stats.ino}:${stats.birthtimeMs}:${realPath}`;
     fs.accessSync(realPath, fs.constants.R_OK | fs.constants.X_OK);
     const known = this.#folders.get(name);
-    if (known?.identity === identity) return undefined;
+    // A folder that is removed and made again at once can get the same identity, but not the same watch.
+    if (known?.identity === identity && sighting !== "appeared") return undefined;
     for (let above = name; above !== ""; ) {
       above = parentName(above);
       if (this.#folders.get(above)?.realPath === realPath) return "it is a link that loops";
@@ -225,13 +234,17 @@ export class Scanner {
     // Bad bytes decode to U+FFFD, but so does that character itself. Only the raw names can tell.
     if (!bases.some((base) => base.includes("\ufffd"))) return bases;
     const raw = await fs.promises.readdir(folder.realPath, { encoding: "buffer" });
-    for (const bytes of raw.filter((each) => !isUtf8(each))) {
+    // Deno repairs even the raw names, which then lead nowhere.
+    const isGood = (bytes: Buffer): boolean =>
+      isUtf8(bytes) &&
+      (!bytes.includes("\ufffd") || fs.existsSync(path.join(folder.realPath, String(bytes))));
+    for (const bytes of raw.filter((each) => !isGood(each))) {
       const escaped = bytes
         .toString("latin1")
         .replace(/[\x80-\xff]/g, (byte) => `%${byte.charCodeAt(0).toString(16)}`);
       this.#skip(childName(name, escaped), "its name is not UTF-8");
     }
-    return raw.filter((each) => isUtf8(each)).map(String);
+    return raw.filter(isGood).map(String);
   }
 
   #watch(name: string, folder: Folder): void {

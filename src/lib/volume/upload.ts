@@ -26,6 +26,13 @@ export interface Expected {
   readonly sha256?: string;
 }
 
+export interface CommitOptions {
+  readonly mtimeMs?: number;
+  readonly executable?: boolean;
+  /** The door's last chance, just before the rename, to find that the uploader never meant to finish. */
+  confirm?(): Promise<void>;
+}
+
 export interface UploadParts {
   readonly name: string;
   readonly fd: number;
@@ -90,7 +97,7 @@ export class Upload {
   }
 
   /** Checks it, syncs it, renames it into place, and tells the directory. Only then does it resolve. */
-  async commit(attributes: { mtimeMs?: number; executable?: boolean } = {}): Promise<Readonly<CatalogEntry>> {
+  async commit(attributes: CommitOptions = {}): Promise<Readonly<CatalogEntry>> {
     const { fd, name, expected, hasher, partialPath } = this.#parts;
     const entry = await this.#inTurn(async () => {
       if (expected.size !== undefined && this.size !== expected.size) {
@@ -107,6 +114,7 @@ export class Upload {
       await this.#syncing;
       if (this.#fault) throw this.#fault;
       await syncFile(fd);
+      await attributes.confirm?.();
       const target = this.#parts.targetPath();
       fs.renameSync(partialPath, target);
       const published = this.#parts.publish(sha256);

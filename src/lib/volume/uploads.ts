@@ -48,10 +48,12 @@ export class Uploads {
   }
 
   /** The unpublished upload that `owner` left under that name, if any. */
-  partial(name: string, owner: string): { size: number; mtimeMs: number } | undefined {
+  partial(name: string, owner: string): { path: string; size: number; mtimeMs: number } | undefined {
     try {
       const target = this.#options.paths.target(name, { makeFolders: false });
-      return fs.lstatSync(partialPathOf(target, owner), { throwIfNoEntry: false });
+      const partialPath = partialPathOf(target, owner);
+      const { size, mtimeMs } = fs.lstatSync(partialPath);
+      return { path: partialPath, size, mtimeMs };
     } catch {
       return undefined;
     }

@@ -76,7 +76,7 @@ export class Volume {
       catalog,
       cache: this.#cache,
       log,
-      open: (entry) => this.#openVersion(entry),
+      open: (entry) => this.openVersion(entry),
       isServing: () => this.transfers.running > 0,
     });
     this.#settler = new Settler(catalog, paths, {
@@ -217,7 +217,7 @@ export class Volume {
     const entry = this.#lookAgain(name);
     if (!entry) throw notHere(name);
     try {
-      if (!entry.settling) return { fd: this.#openVersion(entry), entry };
+      if (!entry.settling) return { fd: this.openVersion(entry), entry };
     } catch (error) {
       if (!(error instanceof DfrError) || error.kind !== "changed") throw error;
     }
@@ -226,7 +226,8 @@ export class Volume {
     return this.catalog.bell.until(isDecided, patienceMs).then(() => this.#openCurrent(name, 0));
   }
 
-  #openVersion(entry: CatalogEntry): number {
+  /** A descriptor for exactly this version, with no slot. The caller closes it. Throws `changed`. */
+  openVersion(entry: CatalogEntry): number {
     const filePath = this.paths.pathOf(entry.name);
     let fd: number | undefined;
     try {
