@@ -1,0 +1,55 @@
+import type { Door } from "../../access/frame-server.ts";
+import { type Exchange, PLAIN_TEXT } from "../../access/http/exchange.ts";
+import { replyMetrics } from "../../access/http/metrics.ts";
+import { HttpRefusal } from "../../access/http/refusal.ts";
+import { type Site, serveHttp } from "../../access/http/server.ts";
+import { FILES_PATH } from "../../access/http/target.ts";
+import { Downloads } from "./downloads.ts";
+import { directoryMetrics } from "./metrics.ts";
+import type { GatewayOptions } from "./options.ts";
+import { searchFiles } from "./search.ts";
+import { replyStatusPage } from "./status-page.ts";
+
+/** The busiest names, which are all that the page shows. */
+const ACTIVE_FILES_MAX = 100;
+
+/** Serves the whole repository over HTTP, and shows what is going on in it. */
+export function serveGateway(options: GatewayOptions): Promise<Door> {
+  const { host, port, nativePort, store, gate } = options;
+  const downloads = new Downloads(options);
+
+  const replyStatus = async (exchange: Exchange): Promise<void> => {
+    const status = await store.status();
+    const directory = { port: nativePort, tls: gate.tls !== undefined, needsToken: gate.tokens.required };
+    return exchange.replyJson({ ...status, active: status.active.slice(0, ACTIVE_FILES_MAX), directory });
+  };
+
+  const replyHealth = async (exchange: Exchange): Promise<void> => {
+    const fault = await store.fault();
+    if (fault !== undefined) throw new HttpRefusal(503, fault);
+    return exchange.reply(200, PLAIN_TEXT, "ok\n");
+  };
+
+  const routes = new Map<string, (exchange: Exchange) => Promise<void>>([
+    ["/", replyStatusPage],
+    [FILES_PATH, (exchange) => downloads.answer(exchange)],
+    ["/api/status", replyStatus],
+    ["/api/files", async (exchange) => exchange.replyJson(await searchFiles(store, exchange.target.query))],
+    ["/metrics", async (exchange) => replyMetrics(exchange, site, await directoryMetrics(store, downloads))],
+    ["/healthz", replyHealth],
+  ]);
+
+  const site: Site = {
+    gate,
+    responses: new Map(),
+    async answer(exchange) {
+      const { path } = exchange.target;
+      const route = routes.get(path.startsWith(FILES_PATH) ? FILES_PATH : path);
+      if (!route)
+        throw new HttpRefusal(404, "The gateway has /files/NAME, /metrics, /healthz and a page at /.");
+      exchange.allow("GET", "HEAD");
+      return route(exchange);
+    },
+  };
+  return serveHttp({ host, port }, site);
+}

@@ -1,0 +1,30 @@
+import { type Metric, metric, type Sample } from "../../access/http/metrics.ts";
+import { isKind } from "../../codec/errors.ts";
+import type { Store } from "../../repository/store.ts";
+import type { Downloads } from "./downloads.ts";
+
+/** A store that is away leaves its figures out, since the rest matter most just then. */
+export async function directoryMetrics(store: Store, { relay, redirects }: Downloads): Promise<Metric[]> {
+  const status = await Promise.try(() => store.status()).catch((error) => {
+    if (!isKind(error, "unreachable")) throw error;
+  });
+  const totals = relay.transfers.totals.get("http")?.sent;
+  const relays = (["completed", "failed"] as const).map(
+    (outcome): Sample => [{ outcome }, totals?.[outcome] ?? 0],
+  );
+  const own = [
+    metric("dfr_store_up", "1 while the store answers.", status !== undefined),
+    metric("dfr_gateway_redirects_total", "Clients sent on to an HTTP door.", redirects),
+    metric("dfr_gateway_running_relays", "Relays under way.", relay.running),
+    metric("dfr_gateway_relays_total", "Finished relays.", relays),
+    metric("dfr_gateway_relayed_bytes_total", "Bytes of files relayed.", relay.transfers.sentBytes),
+  ];
+  if (!status) return own;
+  return [
+    metric("dfr_names", "Names in the repository.", status.names),
+    metric("dfr_servers", "File servers.", status.servers.length),
+    metric("dfr_slots_in_use", "Slots in use, over all files.", status.slotsInUse),
+    metric("dfr_queued_clients", "Clients that wait for a slot or a name.", status.queued),
+    ...own,
+  ];
+}

@@ -1,0 +1,18 @@
+import type { Gate } from "../../access/gate.ts";
+import type { Store } from "../../repository/store.ts";
+
+export interface GatewayOptions {
+  readonly host: string;
+  readonly port: number;
+  /** The directory's own port, which the status page tells newcomers of. */
+  readonly nativePort: number;
+  readonly store: Store;
+  readonly gate: Gate;
+  /** How long a signed redirect is good for. */
+  readonly linkMs: number;
+  readonly alwaysRelay: boolean;
+  readonly relaysMax: number;
+  /** PEM: the authority of the file servers' certificates. */
+  readonly ca?: string;
+  readonly logTransfers: boolean;
+}

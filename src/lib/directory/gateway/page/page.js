@@ -1,0 +1,309 @@
+// Runs in the browser. Text from the repository enters the page only as text nodes.
+
+const STATUS_MS = 1000;
+const FILES_MS = 3000;
+const TYPING_MS = 150;
+const REQUEST_MS = 10_000;
+const CHART_MS = 120_000;
+/** Servers report about once a second, so a shorter span would make a steady rate look ragged. */
+const RATE_SPAN_MS = 4000;
+const PAGE_FILES = 50;
+const FEW_ACTIVE = 8;
+const DOWNLOAD_WAIT_SECONDS = 240;
+
+// Not `location.href`: `fetch` refuses an address with a login in it.
+const base = location.origin + location.pathname;
+const $ = (selector) => document.querySelector(selector);
+const number = (value) => value.toLocaleString("en");
+
+function element(tag, properties, ...children) {
+  const made = Object.assign(document.createElement(tag), properties);
+  made.append(...children.filter(Boolean));
+  return made;
+}
+
+function setText(selector, text) {
+  if ($(selector).textContent !== text) $(selector).textContent = text;
+}
+
+function size(bytes) {
+  const power = Math.min(5, Math.floor(Math.log2(Math.max(1, bytes)) / 10));
+  return `${(bytes / 1024 ** power).toFixed(power && 1)} ${["", "Ki", "Mi", "Gi", "Ti", "Pi"][power]}B`;
+}
+
+function time(ms) {
+  return new Date(ms).toLocaleString("sv", { dateStyle: "short", timeStyle: "short" });
+}
+
+function address({ host, port }) {
+  return host.includes(":") ? `[${host}]:${port}` : `${host}:${port}`;
+}
+
+/** Control characters and the marks that reorder text could make one name pass for another. */
+function nameOf({ name }) {
+  const visible = (mark) => `\\u${mark.charCodeAt(0).toString(16).padStart(4, "0")}`;
+  return element("bdi", {}, name.replace(/[\p{Cc}\p{Bidi_Control}]/gu, visible));
+}
+
+function tag(text, className = "") {
+  return element("span", { className: `tag ${className}` }, text);
+}
+
+/** Rows that have not changed stay in place, so that focus and selection outlive a refresh. */
+function fill(section, items, cellsOf) {
+  const body = $(`${section} tbody`);
+  const focused = body.contains(document.activeElement) && document.activeElement.href;
+  const keys = items.map((item) => JSON.stringify(item));
+  for (const row of [...body.rows]) if (!keys.includes(row.key)) row.remove();
+  for (const [index, key] of keys.entries()) {
+    if (body.rows[index]?.key === key) continue;
+    const cells = cellsOf(items[index]).map((cell) => element("td", {}, ...[cell].flat()));
+    body.insertBefore(element("tr", { key }, ...cells), body.rows[index] ?? null);
+  }
+  while (body.rows.length > items.length) body.lastElementChild.remove();
+  [...body.querySelectorAll("a")].find((link) => link.href === focused)?.focus({ preventScroll: true });
+}
+
+async function load(path, signal) {
+  const signals = [AbortSignal.timeout(REQUEST_MS), signal].filter(Boolean);
+  const response = await fetch(new URL(path, base), { signal: AbortSignal.any(signals) }).catch(() => {
+    throw new Error("The directory does not answer.");
+  });
+  if (!response.ok) throw new Error((await response.text()).trim());
+  return response.json();
+}
+
+const faults = new Map();
+
+function setFault(part, error) {
+  if (error) faults.set(part, `${error.message} What you see may be out of date. Trying again.`);
+  else faults.delete(part);
+  setText("#fault", [...faults.values()][0] ?? "");
+  $("#fault").hidden = faults.size === 0;
+}
+
+// Throughput
+
+const sentByServer = new Map();
+const samples = [];
+
+function showThroughput(servers) {
+  const atMs = performance.now();
+  let bytes = samples.at(-1)?.bytes ?? 0;
+  // By server, so that one that joins or leaves moves no total.
+  for (const { id, sentBytes = 0 } of servers)
+    bytes += Math.max(0, sentBytes - (sentByServer.get(id) ?? sentBytes));
+  sentByServer.clear();
+  for (const { id, sentBytes = 0 } of servers) sentByServer.set(id, sentBytes);
+  const from = samples.findLast((sample) => atMs - sample.atMs >= RATE_SPAN_MS) ?? samples[0];
+  samples.push({ atMs, bytes, rate: from && ((bytes - from.bytes) * 1000) / (atMs - from.atMs) });
+  while (atMs - samples[0].atMs > CHART_MS) samples.shift();
+
+  const rated = samples.filter((sample) => sample.rate !== undefined);
+  if (rated.length === 0) return;
+  const peak = Math.max(...rated.map((sample) => sample.rate));
+  const spanMs = Math.max(CHART_MS / 6, atMs - rated[0].atMs);
+  const points = rated.map(({ atMs: ms, rate }) => [
+    600 - ((atMs - ms) / spanMs) * 600,
+    59 - (rate / (peak || 1)) * 54,
+  ]);
+  $("#chart-line").setAttribute("points", points.join(" "));
+  $("#chart-area").setAttribute("points", `${points[0][0]},60 ${points.join(" ")} 600,60`);
+  setText("#rate", `${size(rated.at(-1).rate)}/s`);
+  setText("#peak", `peak ${size(peak)}/s`);
+}
+
+// Servers, slots and queues
+
+let showsAllActive = false;
+
+function activityCells(file) {
+  const meter = element("span", { className: "meter" });
+  // A slot counts twice for a moment while it passes from the gateway to a server.
+  const inUse = Math.min(file.slotsInUse, file.slots);
+  meter.style.setProperty("--full", `${(100 * inUse) / file.slots}%`);
+  return [
+    [nameOf(file), file.slots === 0 && tag("not there yet")],
+    file.slots === 0 ? "–" : [meter, `${number(inUse)} of ${number(file.slots)}`],
+    number(file.queued),
+    number(file.sharers),
+  ];
+}
+
+function serverCells(server) {
+  const tags = [
+    server.httpPort && tag(`HTTP ${server.httpPort}`),
+    server.tls && tag("TLS"),
+    server.writable &&
+      tag(server.freeBytes === undefined ? "writable" : `writable, ${size(server.freeBytes)} free`),
+    server.loading && tag("reading its folder", "warn"),
+  ];
+  const sent = server.sentBytes === undefined ? "–" : size(server.sentBytes);
+  return [[address(server), ...tags], number(server.files), number(server.slotsInUse), sent];
+}
+
+function showEmptyState({ servers, directory }) {
+  const token = directory.needsToken ? "DFR_TOKEN=… " : "";
+  const flag = `--dfr ${directory.tls ? "dfrs://" : ""}${location.hostname}:${directory.port}`;
+  const [why, how] =
+    servers.length === 0
+      ? ["No file server has joined. Start one on a folder, and its files appear here:", `fs ${flag} FOLDER`]
+      : [
+          "Put a file in a served folder, or push one to a server that has --writable:",
+          `cl push ${flag} FILE`,
+        ];
+  setText("#empty-why", why);
+  setText("#empty-how", token + how);
+}
+
+let knownNames;
+
+async function refreshStatus() {
+  const status = await load("api/status");
+  const { names, servers, active } = status;
+  const totals = { names, servers: servers.length, slots: status.slotsInUse, queued: status.queued };
+  for (const [key, value] of Object.entries(totals)) setText(`#total-${key}`, number(value));
+  showThroughput(servers);
+  showEmptyState(status);
+  fill("#activity", showsAllActive ? active : active.slice(0, FEW_ACTIVE), activityCells);
+  fill("#servers", servers, serverCells);
+  setText("#all-activity", showsAllActive ? "Show fewer" : `Show the ${active.length} busiest`);
+  $("#all-activity").hidden = active.length <= FEW_ACTIVE;
+  $("#empty").hidden = names > 0;
+  $("#files").hidden = names === 0;
+  $("#activity").hidden = active.length === 0;
+  $("#servers").hidden = servers.length === 0;
+  if (knownNames === 0 && names > 0) showFiles();
+  knownNames = names;
+}
+
+// Files
+
+/** The name after which each page up to the present one starts. */
+let starts = [undefined];
+let next;
+let loading;
+
+function fileCells(file) {
+  const { name, content, copies, conflict, locations } = file;
+  if (copies === 0) return [[nameOf(file), tag("being written")], "–", "–", "–"];
+  const href = `${base}files/${name.split("/").map(encodeURIComponent).join("/")}?wait=${DOWNLOAD_WAIT_SECONDS}`;
+  const versions = (conflict ? locations : []).flatMap(({ content: own, ...server }) => {
+    const facts = own && [size(own.size), time(own.mtimeMs), own.sha256?.slice(0, 12) ?? "not hashed yet"];
+    return facts ? element("small", {}, `${address(server)} has ${facts.join(", ")}`) : [];
+  });
+  const link = element("a", { href, title: "Download" }, nameOf(file));
+  return [
+    [link, conflict && tag("conflict", "warn"), ...versions],
+    content ? size(content.size) : "–",
+    number(copies),
+    content ? time(content.mtimeMs) : "–",
+  ];
+}
+
+/** The directory looks through only so many names for each request. */
+async function loadPage(search, signal) {
+  const files = [];
+  let after = starts.at(-1);
+  do {
+    const page = await load(`api/files?${new URLSearchParams({ search, ...(after && { after }) })}`, signal);
+    files.push(...page.files);
+    after = page.next;
+  } while (after !== undefined && files.length < PAGE_FILES);
+  if (files.length <= PAGE_FILES) return { files, after };
+  return { files: files.slice(0, PAGE_FILES), after: files[PAGE_FILES - 1].name };
+}
+
+async function showFiles() {
+  loading?.abort();
+  loading = new AbortController();
+  const { signal } = loading;
+  const search = $("#search").value.trim();
+  try {
+    const { files, after } = await loadPage(search, signal);
+    if (signal.aborted) return;
+    next = after;
+    fill("#files", files, fileCells);
+    const first = (starts.length - 1) * PAGE_FILES;
+    const none = first > 0 ? "No more files." : search && `No name contains “${search}”.`;
+    setText(
+      "#shown",
+      files.length > 0 ? `Files ${number(first + 1)} to ${number(first + files.length)}` : none,
+    );
+    // Not `disabled`, which would drop the keyboard's focus on the last page.
+    $("#previous").ariaDisabled = String(starts.length === 1);
+    $("#next").ariaDisabled = String(next === undefined);
+    setFault("files");
+  } catch (error) {
+    if (!signal.aborted) setFault("files", error);
+  } finally {
+    if (!signal.aborted) loading = undefined;
+  }
+}
+
+function turnTo(newStarts) {
+  starts = newStarts;
+  next = undefined;
+  showFiles();
+}
+
+let typing;
+$("#search").addEventListener("input", () => {
+  clearTimeout(typing);
+  typing = setTimeout(() => turnTo([undefined]), TYPING_MS);
+});
+$("#next").addEventListener("click", () => next !== undefined && turnTo([...starts, next]));
+$("#previous").addEventListener("click", () => starts.length > 1 && turnTo(starts.slice(0, -1)));
+$("#all-activity").addEventListener("click", () => {
+  showsAllActive = !showsAllActive;
+});
+addEventListener("keydown", (event) => {
+  if (event.key !== "/" || event.target === $("#search") || event.ctrlKey || event.metaKey) return;
+  event.preventDefault();
+  $("#search").focus();
+});
+
+// Theme
+
+const systemIsDark = matchMedia("(prefers-color-scheme: dark)");
+const { dataset } = document.documentElement;
+const otherTheme = () =>
+  (dataset.theme ? dataset.theme === "dark" : systemIsDark.matches) ? "light" : "dark";
+const labelTheme = () => setText("#theme", otherTheme() === "dark" ? "Dark theme" : "Light theme");
+
+function useTheme(chosen) {
+  if (chosen) dataset.theme = chosen;
+  try {
+    if (chosen) localStorage.theme = chosen;
+    else dataset.theme = localStorage.theme ?? "";
+  } catch {
+    // Where storage is blocked, the choice lasts until the page is left.
+  }
+  labelTheme();
+}
+
+$("#theme").addEventListener("click", () => useTheme(otherTheme()));
+systemIsDark.addEventListener("change", labelTheme);
+useTheme();
+
+/** A tab that nobody looks at costs the directory nothing. */
+async function repeat(step, pauseMs) {
+  for (;;) {
+    const startedMs = performance.now();
+    if (!document.hidden) await step();
+    // A costly search is repeated less often.
+    const restMs = Math.max(pauseMs, Math.min(30_000, 10 * (performance.now() - startedMs)));
+    await new Promise((resolve) => setTimeout(resolve, restMs));
+  }
+}
+
+setText("#address", location.host);
+repeat(
+  () =>
+    refreshStatus().then(
+      () => setFault("status"),
+      (error) => setFault("status", error),
+    ),
+  STATUS_MS,
+);
+repeat(() => loading ?? showFiles(), FILES_MS);

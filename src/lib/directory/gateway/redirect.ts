@@ -1,0 +1,44 @@
+import { dial } from "../../access/dial.ts";
+import { type Exchange, PLAIN_TEXT } from "../../access/http/exchange.ts";
+import { signLink } from "../../access/http/links.ts";
+import { pathOfName } from "../../access/http/target.ts";
+import { formatAddress, parseAddress, reachableHost } from "../../codec/address.ts";
+import type { Location } from "../../codec/directory-messages.ts";
+import type { GatewayOptions } from "./options.ts";
+
+/** What a redirected client may wait at the door, at least, in case another got there first. */
+const DOOR_WAIT_MS_MIN = 10_000;
+
+/** The origin of the server's HTTP door, if this client can be sent there. */
+export async function doorFor(
+  exchange: Exchange,
+  { host: registeredHost, httpPort: port, tls }: Location,
+  { gate, alwaysRelay }: GatewayOptions,
+): Promise<string | undefined> {
+  // A client that came over TLS is never sent on to plain text.
+  if (port === undefined || alwaysRelay || (gate.tls && !tls)) return undefined;
+  const gatewayHost = parseAddress(exchange.header("host") ?? "", 0)?.host ?? exchange.localHost;
+  const host = reachableHost(registeredHost, gatewayHost);
+  if (host !== registeredHost) {
+    // The server is on this machine, and may listen on loopback alone.
+    const socket = await dial({ host: exchange.localHost, port }, { signal: exchange.signal }).catch(
+      () => {},
+    );
+    if (!socket) return undefined;
+    socket.destroy();
+  }
+  return `${tls ? "https" : "http"}://${formatAddress({ host, port })}`;
+}
+
+export function redirect(
+  exchange: Exchange,
+  { origin, name, waitMs }: { origin: string; name: string; waitMs: number },
+  { gate, linkMs }: GatewayOptions,
+): Promise<void> {
+  const query = new URLSearchParams({
+    wait: String(Math.ceil(Math.max(waitMs, DOOR_WAIT_MS_MIN) / 1000)),
+    ...signLink(gate.tokens, name, Date.now() + linkMs),
+  });
+  const headers = { ...PLAIN_TEXT, Location: `${origin}${pathOfName(name)}?${query}` };
+  return exchange.reply(302, headers, `The file is at ${origin}. Follow redirects, as with curl -L.\n`);
+}

@@ -1,0 +1,48 @@
+import type { Exchange } from "../../access/http/exchange.ts";
+import { assertReplaceable, tagsOf, type Version } from "../../access/http/file-plan.ts";
+import { HttpRefusal } from "../../access/http/refusal.ts";
+import { pathOfName } from "../../access/http/target.ts";
+import { DfrError } from "../../codec/errors.ts";
+import { FILE_BYTES_MAX } from "../../codec/pieces.ts";
+import type { Visitor } from "../../volume/transfers.ts";
+import type { Volume } from "../../volume/volume.ts";
+
+function announcedSize(exchange: Exchange): number | undefined {
+  // Either would have us store something other than the file under its name.
+  if (exchange.header("content-range") !== undefined) {
+    throw new DfrError("invalid", "A PUT takes the whole file. Leave out Content-Range, or use cl push.");
+  }
+  if ((exchange.header("content-encoding") ?? "identity") !== "identity") {
+    throw new HttpRefusal(415, "A PUT stores the bytes as they are. Leave out Content-Encoding.");
+  }
+  const length = exchange.header("content-length");
+  if (length === undefined) return undefined;
+  if (Number(length) <= FILE_BYTES_MAX) return Number(length);
+  throw new HttpRefusal(413, `A file may have at most ${FILE_BYTES_MAX} bytes.`);
+}
+
+/** Answers PUT. */
+export async function receiveFile(
+  exchange: Exchange,
+  volume: Volume,
+  { name, visitor }: { name: string; visitor: Visitor },
+): Promise<void> {
+  const checkConditions = (): Version | undefined => {
+    volume.scanner.examine(name);
+    const present = volume.catalog.get(name);
+    assertReplaceable((key) => exchange.header(key), present);
+    return present;
+  };
+  const size = announcedSize(exchange);
+  const upload = await volume.uploads.begin({ name, size, from: "nothing", makeFolders: true }, visitor);
+  try {
+    checkConditions();
+    for await (const chunk of exchange.body()) await upload.write(chunk);
+    const replaced = checkConditions();
+    const [ETag] = tagsOf(await upload.commit());
+    if (replaced) await exchange.reply(204, { ETag });
+    else await exchange.reply(201, { ETag, Location: pathOfName(name) }, "");
+  } finally {
+    await upload.discard();
+  }
+}
