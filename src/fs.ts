@@ -71,7 +71,7 @@ runProgram("fs", (args) =>
     const address = {
       host: flags.advertise?.host ?? (isWildcard(host) ? undefined : host),
       port: flags.advertise?.port || native.port,
-      httpPort: http?.port,
+      httpPort: http?.portForGateway,
       tls: gate.tls !== undefined,
     };
     announcer = new Announcer(volume, { directories, address, log });

@@ -143,7 +143,7 @@ export class Lab {
   }
 
   /** Serves `files` from a new folder, or from `folder`. Resolves when the directory has them all, hashed. */
-  async fs(files = {}, args = [], { folder = this.folder(), ready = true, advertised, ...options } = {}) {
+  async fs(files = {}, args = [], { folder = this.folder(), ready = true, ...options } = {}) {
     for (const [name, content] of Object.entries(files)) this.put(folder, name, content);
     if (ready && !this.directory) await this.dfr();
     const server = await this.#server("fs", ["--settle", "50ms", ...args, folder], options);
@@ -152,8 +152,10 @@ export class Lab {
     if (!ready) return server;
     await server.logged({ event: "registered" });
     const names = new Set(Object.keys(files));
+    const advertised =
+      args.includes("--advertise") && /:(\d+)$/.exec(args[args.indexOf("--advertise") + 1])?.[1];
     await eventually(
-      async () => (await this.#hashedOn(advertised ?? server.port, names)) === names.size,
+      async () => (await this.#hashedOn(Number(advertised || server.port), names)) === names.size,
       "fs has hashed its files",
     );
     return server;

@@ -45,7 +45,7 @@ export async function startProxy(lab, hooks = {}) {
 /** An `fs` that clients can reach only through a proxy. */
 export async function fsBehindProxy(lab, files, hooks, args = []) {
   const proxy = await startProxy(lab, hooks);
-  const server = await lab.fs(files, ["--advertise", proxy.address, ...args], { advertised: proxy.port });
+  const server = await lab.fs(files, ["--advertise", proxy.address, ...args]);
   proxy.target = server.port;
   return { proxy, server };
 }
