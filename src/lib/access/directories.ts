@@ -1,7 +1,11 @@
 import type { DirectoryAddress } from "../codec/address.ts";
 import { DfrError, isKind } from "../codec/errors.ts";
 import type { TlsTrust } from "../runtime/socket.ts";
+import { within } from "../runtime/time.ts";
 import { Connection } from "./connection.ts";
+
+/** How long one address may be silent before the next is tried beside it. */
+const HEAD_START_MS = 1000;
 
 export interface DirectoryOptions {
   readonly addresses: readonly DirectoryAddress[];
@@ -24,22 +28,41 @@ export class Directories {
     this.tls = ca !== undefined || addresses.some((address) => address.tls) ? { ca } : undefined;
   }
 
-  /** Tries each address once, from the one that last worked. */
+  /** Tries each address once, from the one that last worked. A slow one does not hold up the next. */
   async connect(signal?: AbortSignal): Promise<Connection> {
-    const faults: string[] = [];
+    const count = this.#addresses.length;
+    if (count === 1) return this.#open(0, signal).catch((error) => this.#fail([error]));
+    signal?.throwIfAborted();
     const start = this.#current;
-    for (let step = 0; step < this.#addresses.length; step++) {
-      const index = (start + step) % this.#addresses.length;
-      try {
-        const address = this.#addresses[index] as DirectoryAddress;
-        const connection = await Connection.open(address, { token: this.token, tls: this.tls, signal });
-        this.#current = index;
+    const rivals = new AbortController();
+    const either = signal ? AbortSignal.any([signal, rivals.signal]) : rivals.signal;
+    const attempts: Promise<Connection>[] = [];
+    for (let step = 0; step < count && !either.aborted; step++) {
+      const index = (start + step) % count;
+      const attempt = this.#open(index, either).then((connection) => {
+        if (rivals.signal.aborted) connection.close();
+        else this.#current = index;
+        rivals.abort();
         return connection;
-      } catch (error) {
-        if (!isKind(error, "unreachable")) throw error;
-        faults.push(error.message);
-      }
+      });
+      attempts.push(attempt);
+      await within(HEAD_START_MS, attempt).catch(
+        (error) => isKind(error, "unreachable") || rivals.abort(error),
+      );
     }
+    return Promise.any(attempts).catch(({ errors }: AggregateError) => this.#fail(errors));
+  }
+
+  #open(index: number, signal: AbortSignal | undefined): Promise<Connection> {
+    const address = this.#addresses[index] as DirectoryAddress;
+    return Connection.open(address, { token: this.token, tls: this.tls, signal });
+  }
+
+  #fail(errors: unknown[]): never {
+    const faults = errors.map((error) => {
+      if (!isKind(error, "unreachable")) throw error;
+      return error.message;
+    });
     const advice = faults.some((fault) => fault.includes("--"))
       ? ""
       : " Start dfr there, or name another address with --dfr.";

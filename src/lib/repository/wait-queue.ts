@@ -34,8 +34,8 @@ export class WaitQueue<Owner> {
   readonly #tickets = new Set<Ticket<Owner>>();
   readonly #lanes = new Map<string, Lane<Owner>>();
   #issued = 0;
-  #served = 0;
-  #hasGaps = false;
+  /** A Fenwick tree over ticket numbers, which counts those that have left. */
+  #left: number[] = [];
 
   get length(): number {
     return this.#tickets.size;
@@ -46,6 +46,7 @@ export class WaitQueue<Owner> {
     const lane = this.#lanes.get(key) ?? { key };
     if (!lane.last && this.#lanes.size >= LANES_MAX) throw tooManyLanes();
     this.#lanes.set(key, lane);
+    if (this.#issued + 1 >= this.#left.length) this.#renumber();
     const ticket: Ticket<Owner> = { owner, want, lane, number: ++this.#issued, previous: lane.last };
     if (lane.last) lane.last.next = ticket;
     else lane.first = ticket;
@@ -62,8 +63,8 @@ export class WaitQueue<Owner> {
     else lane.last = previous;
     if (!lane.first) this.#lanes.delete(lane.key);
     this.#tickets.delete(ticket);
-    if (ticket.number === this.#served + 1) this.#served++;
-    else this.#hasGaps = true;
+    const left = this.#left;
+    for (let at = ticket.number; at < left.length; at += at & -at) (left[at] as number)++;
   }
 
   /** The first of each lane, longest waiting first. */
@@ -73,13 +74,17 @@ export class WaitQueue<Owner> {
     );
   }
 
-  /** From 1. Gaps are closed only when someone asks, so leaving stays cheap. */
+  /** From 1. */
   position(ticket: Ticket<Owner>): number {
-    if (this.#hasGaps) {
-      this.#issued = this.#served;
-      for (const each of this.#tickets) each.number = ++this.#issued;
-      this.#hasGaps = false;
-    }
-    return ticket.number - this.#served;
+    let position = ticket.number;
+    for (let at = ticket.number; at > 0; at -= at & -at) position -= this.#left[at] as number;
+    return position;
+  }
+
+  /** Makes room for as many new tickets as there are waiters, so its cost per ticket is constant. */
+  #renumber(): void {
+    this.#issued = 0;
+    for (const ticket of this.#tickets) ticket.number = ++this.#issued;
+    this.#left = new Array(2 * this.#issued + 8).fill(0);
   }
 }

@@ -134,18 +134,26 @@ local function save()
   call('SET', P .. 'meta', pack(meta))
 end
 
-local function anyRestoring(what)
+local function anySession(test)
   for _, session in pairs(meta.sessions) do
-    if session.restoring and (what == nil or session.restoring == what) then return true end
+    if test(session) then return true end
   end
   return false
 end
 
--- Until every directory has put back its slots and waiters, a free slot may not be free.
-local function isPaused() return next(meta.awaited) ~= nil or anyRestoring('claims') end
+local function isRestoring(session) return session.restoring end
+
+local function holdsOthersUp(session)
+  return session.restoring == 'claims' or (session.restoring == 'names' and now < session.patienceEnds)
+end
+
+-- Until every directory has put back its slots and waiters, a free slot may not be free. Until it
+-- has put back its names, a copy may be outdated; but millions of names are not waited for.
+local function isPaused() return next(meta.awaited) ~= nil or anySession(holdsOthersUp) end
 
 local function mayLackCopies()
-  return now < meta.graceUntil or now < meta.movingUntil or next(meta.awaited) ~= nil or anyRestoring()
+  return now < meta.graceUntil or now < meta.movingUntil or next(meta.awaited) ~= nil
+    or anySession(isRestoring)
 end
 
 local function isLoading() return meta.loadingServers > 0 or mayLackCopies() end

@@ -85,7 +85,6 @@ end
 -- Redis checks its memory limit only at a script's first write, and lets deletions through.
 call('APPEND', P .. 'meta', '')
 
-local wasPaused = isPaused()
 if open then
   if me then retire(request.directory) end
   me = { id = session, number = request.number }
@@ -103,12 +102,14 @@ me.calls, me.expires = request.call, now + request.leaseMs
 meta.awaited[request.directory], meta.calledAt = nil, now
 expire()
 
-function OPS.restoring(op) me.restoring = op.what end
+function OPS.restoring(op) me.restoring, me.patienceEnds = op.what, now + request.leaseMs end
 function OPS.quit() retire(request.directory, request.moveMs) end
 
 local results = {}
 for i, op in ipairs(request.ops) do results[i] = OPS[op.op](op) or 'null' end
-if isPaused() then meta.settleFrom = nil elseif wasPaused then meta.settleFrom = '0' end
+local paused = isPaused()
+if paused then meta.settleFrom = nil elseif meta.paused then meta.settleFrom = '0' end
+meta.paused = paused
 local more = sweep()
 save()
 
