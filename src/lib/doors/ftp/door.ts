@@ -1,0 +1,100 @@
+import type { Door } from "../../access/frame-server.ts";
+import { listenError } from "../../access/gate.ts";
+import { plainHost } from "../../codec/address.ts";
+import { DfrError, messageOf } from "../../codec/errors.ts";
+import { listen } from "../../runtime/network.ts";
+import type { Socket } from "../../runtime/socket.ts";
+import { within } from "../../runtime/time.ts";
+import { CAN_UPGRADE, createTlsContext, listenUpgradable } from "../../runtime/upgradable-network.ts";
+import { Digests } from "../../volume/digests.ts";
+import { Tree } from "../../volume/tree.ts";
+import type { DoorContext } from "../context.ts";
+import { COMMANDS } from "./commands.ts";
+import type { FtpContext, FtpOptions } from "./context.ts";
+import { DataPorts } from "./data-ports.ts";
+import { formatReply, reply } from "./replies.ts";
+import { Session } from "./session.ts";
+import { Uploaders } from "./uploaders.ts";
+
+const TICK_MS = 100;
+/** For the last replies at a shutdown. */
+const CLOSING_MS = 2000;
+
+function tlsPolicyOf({ gate, log }: DoorContext, { tls }: FtpOptions): FtpContext["tlsPolicy"] {
+  if (!gate.tls) {
+    if (tls !== "required") return "none";
+    throw new DfrError("invalid", "--ftp-tls required needs a certificate. Give --tls-cert and --tls-key.");
+  }
+  if (CAN_UPGRADE) return tls ?? "required";
+  const cause = "FTP over TLS does not work on Deno";
+  if (tls !== "optional")
+    throw new DfrError("invalid", `${cause}. Run the compiled fs, or allow plain FTP with --ftp-tls optional.`);
+  log.warn(`${cause}, so the FTP door offers none.`);
+  return "none";
+}
+
+function contextOf(door: DoorContext, options: FtpOptions): FtpContext {
+  const { volume, gate } = door;
+  const tlsPolicy = tlsPolicyOf(door, options);
+  const { passivePorts: range, dataMs: connectMs } = options;
+  return {
+    ...door,
+    options,
+    commands: COMMANDS,
+    tlsPolicy,
+    tlsContext: gate.tls && tlsPolicy !== "none" ? createTlsContext(gate.tls) : undefined,
+    tree: new Tree(volume),
+    digests: new Digests(volume),
+    ports: new DataPorts({ range, connectMs, stallMs: gate.limits.stallMs }),
+    uploaders: new Uploaders(volume.uploads),
+    defaultRates: { write: volume.sendRate.bytesPerSecond, read: volume.receiveRate.bytesPerSecond },
+  };
+}
+
+/** Serves FTP on one port. */
+export async function serveFtp(door: DoorContext, options: FtpOptions): Promise<Door> {
+  const context = contextOf(door, options);
+  const { gate, log } = context;
+  const sessions = new Set<Session>();
+  if (context.users.isEmpty && !options.anonymous)
+    log.warn("Nobody can log in over FTP. Give --user, --users or --ftp-anonymous.");
+
+  const accept = (socket: Socket): void => {
+    let leave: () => void;
+    try {
+      leave = gate.admit(plainHost(socket.remote.host));
+    } catch (error) {
+      // An FTP client waits for the greeting, so there is nothing unread that would reset the connection.
+      socket.write(formatReply(reply(421, messageOf(error))));
+      void within(CLOSING_MS, socket.drained()).then(() => socket.destroy());
+      return;
+    }
+    const session = new Session(socket, context, () => {
+      sessions.delete(session);
+      leave();
+    });
+    sessions.add(session);
+    void session.serve();
+  };
+
+  const address = { host: context.host, port: options.port };
+  const open = context.tlsContext ? listenUpgradable : listen;
+  const listener = await open({ ...address, accept }).catch((error) => {
+    throw listenError(address, "--ftp-port", error);
+  });
+  const ticker = setInterval(() => {
+    for (const session of sessions) session.tick(TICK_MS);
+  }, TICK_MS);
+
+  return {
+    port: listener.port,
+    stopListening: () => listener.close(),
+    async close() {
+      listener.close();
+      clearInterval(ticker);
+      const farewells = Array.from(sessions, (session) => session.shutDown());
+      await within(CLOSING_MS, Promise.all([...farewells, context.ports.lingered()]));
+      for (const session of sessions) session.control.end();
+    },
+  };
+}

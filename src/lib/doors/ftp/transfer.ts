@@ -1,0 +1,54 @@
+import type { Visitor } from "../../volume/transfers.ts";
+import type { DataConnection } from "./data-connection.ts";
+import type { DataPort } from "./data-ports.ts";
+
+export interface TransferOptions {
+  readonly direction: "in" | "out";
+  readonly visitor: Visitor;
+  /** Sends the 150. */
+  announce(text: string): void;
+}
+
+/** One command's use of the data connection. */
+export class Transfer {
+  readonly direction: "in" | "out";
+  readonly visitor: Visitor;
+  readonly signal: AbortSignal;
+  /** Whether the 150 has been sent. */
+  begun = false;
+  readonly #port: DataPort;
+  readonly #announce: (text: string) => void;
+  readonly #stop = new AbortController();
+  #connection: DataConnection | undefined;
+
+  constructor(port: DataPort, { direction, visitor, announce }: TransferOptions) {
+    this.direction = direction;
+    this.signal = this.#stop.signal;
+    this.visitor = { ...visitor, signal: this.signal };
+    this.#port = port;
+    this.#announce = announce;
+  }
+
+  get movedBytes(): number {
+    return this.#connection?.moved ?? 0;
+  }
+
+  /** The 150 goes first, since some clients connect only after it. */
+  async begin(text: string): Promise<DataConnection> {
+    this.begun = true;
+    this.#announce(text);
+    this.#connection = await this.#port.open();
+    return this.#connection;
+  }
+
+  /** Closes the data connection cleanly. */
+  finish(): void {
+    this.signal.throwIfAborted();
+    this.#port.finish();
+  }
+
+  abort(reason: unknown): void {
+    this.#stop.abort(reason);
+    this.#port.close(reason);
+  }
+}

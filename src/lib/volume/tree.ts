@@ -1,0 +1,267 @@
+import fs from "node:fs";
+import path from "node:path";
+import { codeOf, DfrError, diskError } from "../codec/errors.ts";
+import { childName, isTemporaryName, quoted } from "../codec/names.ts";
+import { setModified, syncFolder } from "../runtime/files.ts";
+import { nextTurn } from "../runtime/time.ts";
+import type { CatalogEntry } from "./catalog.ts";
+import { stampOf } from "./stamp.ts";
+import type { Volume } from "./volume.ts";
+
+const TURN_MS = 4;
+/** Long enough for a file that was written just now to settle. */
+const SETTLING_PATIENCE_MS = 1500;
+/** A sort cannot be interrupted, so a larger folder is listed in the disk's order. */
+const SORTED_NAMES_MAX = 50_000;
+
+/** A file or a folder. A link is what it leads to. */
+export interface Item {
+  readonly name: string;
+  readonly isFolder: boolean;
+  readonly size: number;
+  readonly mtimeMs: number;
+  readonly executable: boolean;
+}
+
+/** The volume as folders and files, for a door whose clients browse and arrange it. */
+export class Tree {
+  readonly #volume: Volume;
+  #turnEndsMs = 0;
+
+  constructor(volume: Volume) {
+    this.#volume = volume;
+  }
+
+  /** What is at `name` now, even if it is still settling. Nothing if it is missing or not served. */
+  find(name: string): Item | CatalogEntry | undefined {
+    const { paths, catalog } = this.#volume;
+    const spelled = catalog.find(name)?.name ?? name;
+    return paths.resolve(spelled) === undefined ? undefined : this.#look(spelled);
+  }
+
+  isFolder(name: string): boolean {
+    const found = this.find(name);
+    return found !== undefined && "isFolder" in found;
+  }
+
+  /** The file as it would be served, after a short wait if it is settling. Throws as `describe` does. */
+  async file(name: string, signal: AbortSignal): Promise<Readonly<CatalogEntry>> {
+    const found = this.find(name);
+    if (found && "isFolder" in found) throw new DfrError("denied", `${quoted(name)} is a folder.`);
+    if (found?.settling) await this.#untilDecided(found, SETTLING_PATIENCE_MS, signal);
+    return this.#volume.describe(name);
+  }
+
+  async item(name: string, signal: AbortSignal): Promise<Item> {
+    const found = this.find(name);
+    if (!found) throw missing(name);
+    return "isFolder" in found ? found : itemOf(await this.file(name, signal));
+  }
+
+  /** Throws before it yields anything, or not at all unless `signal` aborts. */
+  async list(folder: string, signal: AbortSignal): Promise<AsyncGenerator<Item>> {
+    const realPath = this.#folderPath(folder);
+    const bases = await fs.promises.readdir(realPath).catch((error) => {
+      throw diskError(`list ${quoted(folder)}`, error);
+    });
+    return this.#items(folder, bases.length <= SORTED_NAMES_MAX ? bases.sort() : bases, signal);
+  }
+
+  /** Where `name` may be made or replaced: never over something that is there but is not served. */
+  target(name: string): string {
+    const target = this.#volume.paths.target(name, { makeFolders: false });
+    try {
+      if (!fs.lstatSync(target, { throwIfNoEntry: false }) || this.find(name)) return target;
+    } catch (error) {
+      throw diskError(`use the name ${quoted(name)}`, error);
+    }
+    throw new DfrError("denied", `${quoted(name)} is taken by something that is not served.`);
+  }
+
+  makeFolder(name: string): Promise<void> {
+    return this.#change(`make ${quoted(name)}`, async () => {
+      const target = this.target(name);
+      fs.mkdirSync(target);
+      this.#volume.scanner.examine(name);
+      await syncFolder(path.dirname(target));
+    });
+  }
+
+  /** It must be empty but for broken-off uploads, which nobody could see to remove. */
+  removeFolder(name: string): Promise<void> {
+    return this.#change(`remove ${quoted(name)}`, async () => {
+      this.#folderPath(name);
+      const target = this.target(name);
+      if (fs.lstatSync(target).isSymbolicLink()) fs.unlinkSync(target);
+      else {
+        const bases = await fs.promises.readdir(target);
+        if (bases.every(isTemporaryName)) {
+          for (const base of bases) this.dropPartial(path.join(target, base));
+        }
+        fs.rmdirSync(target);
+      }
+      this.#volume.scanner.examine(name);
+      await syncFolder(path.dirname(target));
+    });
+  }
+
+  /** Removes a partial upload, unless it is under way. */
+  dropPartial(partialPath: string): void {
+    this.#volume.uploads.clearIfStale(partialPath, Number.NEGATIVE_INFINITY);
+  }
+
+  /** Replaces a file at `to`. What was being served is served under its new name at once. */
+  rename(from: string, to: string, signal: AbortSignal): Promise<void> {
+    return this.#change(`rename ${quoted(from)} to ${quoted(to)}`, async () => {
+      const { scanner } = this.#volume;
+      const moving = this.isFolder(from) ? await this.#filesToMove(from, to, signal) : [];
+      const found = this.find(from);
+      if (!found) throw missing(from);
+      const [source, target] = [this.target(found.name), this.target(to)];
+      fs.renameSync(source, target);
+      scanner.examine(found.name);
+      if ("isFolder" in found || !this.#republish(to, found)) scanner.examine(to);
+      for (const [name, entry] of moving) {
+        this.#republish(name, entry);
+        await this.#breathe();
+      }
+      for (const folder of new Set([source, target].map((each) => path.dirname(each))))
+        await syncFolder(folder);
+    });
+  }
+
+  setModified(name: string, mtimeMs: number): Promise<void> {
+    return this.#change(`set the time of ${quoted(name)}`, async () => {
+      const { paths, catalog } = this.#volume;
+      const found = this.find(name);
+      if (!found) throw missing(name);
+      const realPath = paths.resolve(found.name) as string;
+      const real = catalog.get(paths.nameOf(realPath) as string);
+      const fd = "isFolder" in found ? fs.openSync(realPath, "r") : this.#volume.openVersion(found);
+      try {
+        setModified(fd, mtimeMs);
+      } finally {
+        fs.closeSync(fd);
+      }
+      if ("isFolder" in found || found.settling) return;
+      for (const entry of new Set([real ?? found, found])) this.#volume.publish(entry.name, entry.sha256);
+    });
+  }
+
+  async #change(action: string, change: () => Promise<void>): Promise<void> {
+    this.#volume.assertWritable();
+    try {
+      await change();
+    } catch (error) {
+      const reason = CHANGE_FAULTS[codeOf(error) ?? ""];
+      throw reason ? new DfrError("denied", `Cannot ${action}: ${reason}.`) : diskError(action, error);
+    }
+    await this.#volume.announced();
+  }
+
+  /** Only if it is still the file that had settled: a link may lead elsewhere after a move. */
+  #republish(name: string, before: CatalogEntry): boolean {
+    const realPath = before.settling ? undefined : this.#volume.paths.resolve(name);
+    const stats = realPath === undefined ? undefined : fs.statSync(realPath, { throwIfNoEntry: false });
+    if (!stats || withoutChangeTime(stampOf(stats)) !== withoutChangeTime(before.version)) return false;
+    this.#volume.publish(name, before.sha256);
+    return true;
+  }
+
+  /** The files below a folder, by their new names. Throws if the move would carry or make a hidden one. */
+  async #filesToMove(from: string, to: string, signal: AbortSignal): Promise<[string, CatalogEntry][]> {
+    const { paths, catalog } = this.#volume;
+    const source = this.target(from);
+    const realTo = paths.nameOf(this.target(to)) as string;
+    const files: [string, CatalogEntry][] = [];
+    const folders = fs.lstatSync(source).isDirectory() ? [""] : [];
+    for (const folder of folders) {
+      for (const child of await fs.promises.readdir(path.join(source, folder), { withFileTypes: true })) {
+        const below = childName(folder, child.name);
+        if (isTemporaryName(below)) continue;
+        const [before, after] = [childName(from, below), childName(to, below)];
+        if (!paths.resolve(before) || !paths.isVisible(after) || !paths.isVisible(childName(realTo, below))) {
+          throw new DfrError(
+            "denied",
+            `${quoted(from)} holds something that is not served, or would not be. Move its files one by one.`,
+          );
+        }
+        const entry = catalog.get(before);
+        if (child.isDirectory()) folders.push(below);
+        else if (entry) files.push([after, entry]);
+        await this.#breathe(signal);
+      }
+    }
+    return files;
+  }
+
+  #folderPath(name: string): string {
+    const realPath = this.isFolder(name) ? this.#volume.paths.resolve(name) : undefined;
+    if (realPath === undefined) throw new DfrError("not-found", `There is no folder ${quoted(name)}.`);
+    return realPath;
+  }
+
+  /** The scanner is the judge of what is served, so it is asked each time. */
+  #look(name: string): Item | CatalogEntry | undefined {
+    const { scanner, catalog, paths } = this.#volume;
+    scanner.examine(name, "scanned");
+    if (!scanner.hasFolder(name)) return catalog.get(name);
+    const stats = fs.statSync(paths.pathOf(name), { throwIfNoEntry: false });
+    return stats && { name, isFolder: true, size: 0, mtimeMs: Math.floor(stats.mtimeMs), executable: true };
+  }
+
+  async *#items(folder: string, bases: string[], signal: AbortSignal): AsyncGenerator<Item> {
+    const settling: CatalogEntry[] = [];
+    // Names that are not UTF-8 are read with U+FFFD in them, and could repeat a name that is.
+    const doubtful = new Set<string>();
+    for (const base of bases) {
+      await this.#breathe(signal);
+      if (doubtful.has(base)) continue;
+      if (base.includes("\ufffd")) doubtful.add(base);
+      const found = this.#look(childName(folder, base));
+      if (!found) continue;
+      if ("isFolder" in found) yield found;
+      else if (found.settling) settling.push(found);
+      else yield itemOf(found);
+    }
+    const deadlineMs = performance.now() + SETTLING_PATIENCE_MS;
+    for (const entry of settling) {
+      await this.#untilDecided(entry, deadlineMs - performance.now(), signal);
+      const latest = this.#volume.catalog.get(entry.name);
+      if (latest?.settling === false) yield itemOf(latest);
+      await this.#breathe(signal);
+    }
+  }
+
+  /** Ends early at a further write: such a file is far from whole. */
+  async #untilDecided(entry: CatalogEntry, ms: number, signal: AbortSignal): Promise<void> {
+    const { catalog } = this.#volume;
+    await catalog.bell.until(() => !entry.settling || catalog.get(entry.name) !== entry, ms, signal);
+  }
+
+  /** Lets other clients be heard during a long job. */
+  async #breathe(signal?: AbortSignal): Promise<void> {
+    signal?.throwIfAborted();
+    if (performance.now() < this.#turnEndsMs) return;
+    await nextTurn();
+    this.#turnEndsMs = performance.now() + TURN_MS;
+  }
+}
+
+const CHANGE_FAULTS: Record<string, string> = {
+  ENOTEMPTY: "the folder is not empty",
+  EINVAL: "a folder cannot move into itself",
+  EXDEV: "the two are on different disks. Upload it again instead",
+};
+
+function withoutChangeTime(stamp: string): string {
+  return stamp.slice(0, stamp.lastIndexOf("-"));
+}
+
+function itemOf({ name, size, mtimeMs, executable }: CatalogEntry): Item {
+  return { name, isFolder: false, size, mtimeMs, executable };
+}
+
+export function missing(name: string): DfrError {
+  return new DfrError("not-found", `There is no file or folder ${quoted(name)}.`);
+}
