@@ -4,8 +4,7 @@ import { codeOf, DfrError, diskError } from "../codec/errors.ts";
 import { childName, isTemporaryName, quoted } from "../codec/names.ts";
 import { setModified, syncFolder } from "../runtime/files.ts";
 import { nextTurn } from "../runtime/time.ts";
-import type { CatalogEntry } from "./catalog.ts";
-import { stampOf } from "./stamp.ts";
+import { type CatalogEntry, entryOf } from "./catalog.ts";
 import type { Volume } from "./volume.ts";
 
 const TURN_MS = 4;
@@ -163,7 +162,8 @@ export class Tree {
   #republish(name: string, before: CatalogEntry): boolean {
     const realPath = before.settling ? undefined : this.#volume.paths.resolve(name);
     const stats = realPath === undefined ? undefined : fs.statSync(realPath, { throwIfNoEntry: false });
-    if (!stats || withoutChangeTime(stampOf(stats)) !== withoutChangeTime(before.version)) return false;
+    const now = stats && entryOf(name, stats);
+    if (now?.size !== before.size || now.mtimeMs !== before.mtimeMs) return false;
     this.#volume.publish(name, before.sha256);
     return true;
   }
@@ -253,10 +253,6 @@ const CHANGE_FAULTS: Record<string, string> = {
   EINVAL: "a folder cannot move into itself",
   EXDEV: "the two are on different disks. Upload it again instead",
 };
-
-function withoutChangeTime(stamp: string): string {
-  return stamp.slice(0, stamp.lastIndexOf("-"));
-}
 
 function itemOf({ name, size, mtimeMs, executable }: CatalogEntry): Item {
   return { name, isFolder: false, size, mtimeMs, executable };

@@ -13,7 +13,11 @@ export function parseArgument<T>(syntax: Syntax<T>, argument: string): T {
 }
 
 /** `read` gets the pattern's groups, and gives nothing if they will not do. */
-function matching<T>(pattern: RegExp, expected: string, read: (...groups: string[]) => T | undefined): Syntax<T> {
+function matching<T>(
+  pattern: RegExp,
+  expected: string,
+  read: (...groups: string[]) => T | undefined,
+): Syntax<T> {
   return v.pipe(
     v.string(),
     v.rawTransform(({ dataset, addIssue, NEVER }) => {
@@ -49,10 +53,8 @@ export const ExtendedAddress = matching(
 
 export const PassiveChoice = matching(/^(\d{1,5}|ALL|) *$/i, "1, 2 or ALL", (choice) => choice.toUpperCase());
 
-export const TransferType = matching(
-  /^([AE](?: [NTC])?|I|L ?\d{1,3}) *$/i,
-  "A or I",
-  (type) => type.toUpperCase().replace(" ", ""),
+export const TransferType = matching(/^([AE](?: [NTC])?|I|L ?\d{1,3}) *$/i, "A or I", (type) =>
+  type.toUpperCase().replace(" ", ""),
 );
 
 export function letterOf(letters: string): Syntax<string> {

@@ -28,7 +28,10 @@ function tlsPolicyOf({ gate, log }: DoorContext, { tls }: FtpOptions): FtpContex
   if (CAN_UPGRADE) return tls ?? "required";
   const cause = "FTP over TLS does not work on Deno";
   if (tls !== "optional")
-    throw new DfrError("invalid", `${cause}. Run the compiled fs, or allow plain FTP with --ftp-tls optional.`);
+    throw new DfrError(
+      "invalid",
+      `${cause}. Run the compiled fs, or allow plain FTP with --ftp-tls optional.`,
+    );
   log.warn(`${cause}, so the FTP door offers none.`);
   return "none";
 }

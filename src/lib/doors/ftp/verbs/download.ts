@@ -35,7 +35,10 @@ export async function sendFile(session: Session, path: string): Promise<Reply> {
   await context.tree.file(name, transfer.signal);
   // A client that stops at the size it was told would take part of the file for all of it.
   if (toldSize?.name === name && toldSize.isPartial) {
-    return reply(450, `SIZE told of your broken-off upload of ${quoted(name)}. Finish it, or send RETR again.`);
+    return reply(
+      450,
+      `SIZE told of your broken-off upload of ${quoted(name)}. Finish it, or send RETR again.`,
+    );
   }
 
   const file = await context.volume.open(name, transfer.visitor);
@@ -45,7 +48,9 @@ export async function sendFile(session: Session, path: string): Promise<Reply> {
     if (offset > size * (isAscii ? 2 : 1)) throw pastTheEnd(offset);
     // Clients read a size here, so it is given only where it is exact, and no name can fake one.
     const connection = await transfer.begin(
-      isAscii ? "Opening ASCII mode data connection." : `Opening BINARY mode data connection (${size} bytes).`,
+      isAscii
+        ? "Opening ASCII mode data connection."
+        : `Opening BINARY mode data connection (${size} bytes).`,
     );
     let turnEndsAt = TURN_BYTES;
     for await (const chunk of isAscii ? asAscii(file, offset) : file.chunks({ start: offset, end: size })) {

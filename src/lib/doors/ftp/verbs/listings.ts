@@ -42,7 +42,10 @@ function styleOf(session: Session): RowStyle {
   return { mayWrite: session.mayWrite, facts: session.settings.facts, nowMs: Date.now() };
 }
 
-async function* batches({ items }: Listing, format: (item: Item, base: string) => string): AsyncGenerator<string> {
+async function* batches(
+  { items }: Listing,
+  format: (item: Item, base: string) => string,
+): AsyncGenerator<string> {
   let batch = "";
   for await (const item of items) {
     const base = baseName(item.name);

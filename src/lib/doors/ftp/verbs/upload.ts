@@ -87,7 +87,11 @@ async function receive(session: Session, upload: Upload, opening: string): Promi
   await upload.commit({ confirm });
 }
 
-async function store(session: Session, name: string, how: { append?: boolean; opening?: string }): Promise<void> {
+async function store(
+  session: Session,
+  name: string,
+  how: { append?: boolean; opening?: string },
+): Promise<void> {
   const { volume, tree, uploaders } = session.context;
   const { settings, user } = session;
   const { visitor, signal } = session.transfer as Transfer;
@@ -100,7 +104,10 @@ async function store(session: Session, name: string, how: { append?: boolean; op
   try {
     try {
       tree.target(name);
-      upload = await volume.uploads.begin({ name, owner: ownerOf(user), ...start, makeFolders: false }, visitor);
+      upload = await volume.uploads.begin(
+        { name, owner: ownerOf(user), ...start, makeFolders: false },
+        visitor,
+      );
     } catch (error) {
       if (isKind(error, "invalid")) throw new FtpError(554, error.message);
       asBadName(error);
