@@ -28,12 +28,15 @@ async function run(lab, ...commandLine) {
 
 function makeTree(lab) {
   const folder = lab.folder();
-  for (const [name, content] of Object.entries(TREE)) lab.put(folder, name, content, { mtime: 1_600_000_000 });
+  for (const [name, content] of Object.entries(TREE))
+    lab.put(folder, name, content, { mtime: 1_600_000_000 });
   return folder;
 }
 
 function assertTree(folder) {
-  const files = fs.readdirSync(folder, { recursive: true, withFileTypes: true }).filter((each) => each.isFile());
+  const files = fs
+    .readdirSync(folder, { recursive: true, withFileTypes: true })
+    .filter((each) => each.isFile());
   assert.equal(files.length, Object.keys(TREE).length);
   for (const [name, content] of Object.entries(TREE)) assertFile(`${folder}/${name}`, content);
 }
@@ -41,12 +44,15 @@ function assertTree(folder) {
 /** A test that runs once in the clear and once over TLS. */
 function bothWays(name, programs, body) {
   for (const secure of [false, true]) {
-    testWith(...programs, ...(secure ? ["openssl"] : []))(`${name}${secure ? ", over TLS" : ""}`, async () => {
-      await using lab = new Lab();
-      const { ca, flags } = secure ? makeCertificates(lab) : { flags: [] };
-      const server = await ftpServer(lab, { large: bytesOf(24 * MiB) }, flags);
-      await body({ lab, server, ca, url: `ftp://ada:pw-ada@127.0.0.1:${server.ftpPort}` });
-    });
+    testWith(...programs, ...(secure ? ["openssl"] : []))(
+      `${name}${secure ? ", over TLS" : ""}`,
+      async () => {
+        await using lab = new Lab();
+        const { ca, flags } = secure ? makeCertificates(lab) : { flags: [] };
+        const server = await ftpServer(lab, { large: bytesOf(24 * MiB) }, flags);
+        await body({ lab, server, ca, url: `ftp://ada:pw-ada@127.0.0.1:${server.ftpPort}` });
+      },
+    );
   }
 }
 
@@ -55,13 +61,15 @@ const curlWith = (ca) => ["curl", "-sS", ...(ca ? ["--ssl-reqd", "--cacert", ca]
 bothWays("curl: passive, active, and resuming both ways", ["curl"], async ({ lab, server, ca, url }) => {
   const curl = (...args) => run(lab, ...curlWith(ca), ...args);
   const source = lab.put(lab.root, "source", BYTES);
-  const modes = [[], ["--disable-epsv"], ["-P", "127.0.0.1"], ["-P", "127.0.0.1", "--disable-eprt"]];
+  const active = ["-P", "127.0.0.1"];
+  // curl 7.87 and 7.88 forget TLS on an active data connection. The ftplib test covers that case.
+  const modes = [[], ["--disable-epsv"], ...(ca ? [] : [active, [...active, "--disable-eprt"]])];
   for (const [index, mode] of modes.entries()) {
     await curl(...mode, "--ftp-create-dirs", "-T", source, `${url}/in/${index}`);
     assertFile(server.path(`in/${index}`), BYTES);
     assert.ok((await curl(...mode, `${url}/in/${index}`)).bytes.equals(BYTES));
   }
-  assert.equal((await curl("-l", `${url}/in/`)).stdout, "0\n1\n2\n3\n");
+  assert.equal((await curl("-l", `${url}/in/`)).stdout, modes.map((_, index) => `${index}\n`).join(""));
   assert.ok((await curl("-r", "5-9", `${url}/in/0`)).bytes.equals(BYTES.subarray(5, 10)));
 
   lab.put(lab.out, "resumed", BYTES.subarray(0, 1000));
@@ -102,7 +110,12 @@ bothWays("lftp mirror, both ways", ["lftp"], async ({ lab, server, ca, url }) =>
 
 bothWays("rclone copy and check", ["rclone"], async ({ lab, server, ca }) => {
   const password = (await run(lab, "rclone", "obscure", "pw-ada")).stdout.trim();
-  const remote = ["--ftp-host=127.0.0.1", `--ftp-port=${server.ftpPort}`, "--ftp-user=ada", `--ftp-pass=${password}`];
+  const remote = [
+    "--ftp-host=127.0.0.1",
+    `--ftp-port=${server.ftpPort}`,
+    "--ftp-user=ada",
+    `--ftp-pass=${password}`,
+  ];
   const secure = ca ? ["--ftp-explicit-tls", "--ftp-no-check-certificate"] : [];
   const once = ["--retries=1", "--low-level-retries=1"];
   const rclone = (...args) => run(lab, "rclone", ...args, ...remote, ...secure, ...once);
@@ -125,7 +138,13 @@ bothWays("basic-ftp", [], async ({ lab, server, ca }) => {
   const client = new Client();
   lab.defer(() => client.close());
   const secure = ca && { secure: true, secureOptions: { ca: fs.readFileSync(ca) } };
-  await client.access({ host: "127.0.0.1", port: server.ftpPort, user: "ada", password: "pw-ada", ...secure });
+  await client.access({
+    host: "127.0.0.1",
+    port: server.ftpPort,
+    user: "ada",
+    password: "pw-ada",
+    ...secure,
+  });
   await client.uploadFromDir(makeTree(lab), "up");
   assertTree(server.path("up"));
   await client.downloadToDir(`${lab.out}/down`, "up");

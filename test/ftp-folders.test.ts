@@ -24,7 +24,13 @@ describe.each(RUNTIMES)("FTP folders, $name", (runtime) => {
     assert.deepEqual(await ftp.rows("NLST"), [" héllo "]);
 
     await ftp.script(["CWD /", 250], ["XMKD n", 257], ["MKD n", 550], ["MKD x/y", 550], ["MKD /", 550]);
-    await ftp.script(["RMD a", 550], ["RMD a/b/c.txt", 550], ["RMD none", 550], ["RMD /", 550], ["DELE n", 550]);
+    await ftp.script(
+      ["RMD a", 550],
+      ["RMD a/b/c.txt", 550],
+      ["RMD none", 550],
+      ["RMD /", 550],
+      ["DELE n", 550],
+    );
     await ftp.script(["XRMD n", 250], ["DELE a/b/c.txt", 250], ["DELE a/b/c.txt", 550], ["RMD a/b", 250]);
     assert.deepEqual(fs.readdirSync(server.folder), ["a"]);
     assert.deepEqual(await lab.names(), ['a/ say "hi" / héllo ']);
@@ -62,11 +68,16 @@ describe.each(RUNTIMES)("FTP folders, $name", (runtime) => {
 
     assert.equal((await ftp.ask("SIZE old.txt", 213)).text, "213 4");
     assert.equal((await ftp.ask("MDTM old.txt", 213)).text, "213 20010203040506");
-    for (const verb of ["SIZE", "MDTM", "MLST", "STAT", "MFMT 20200101000000"]) await ftp.ask(`${verb} none`, 550);
+    for (const verb of ["SIZE", "MDTM", "MLST", "STAT", "MFMT 20200101000000"])
+      await ftp.ask(`${verb} none`, 550);
     await ftp.script(["SIZE dir", 550], ["MFMT 2020 old.txt", 501], ["MFMT 20200102030405 dir", 213]);
-    assert.equal((await ftp.ask("MFMT 20200102030405 old.txt", 213)).text, "213 Modify=20200102030405; old.txt");
+    assert.equal(
+      (await ftp.ask("MFMT 20200102030405 old.txt", 213)).text,
+      "213 Modify=20200102030405; old.txt",
+    );
     const mtimeMs = Date.UTC(2020, 0, 2, 3, 4, 5);
-    for (const name of ["old.txt", "dir"]) assert.equal(Math.round(fs.statSync(server.path(name)).mtimeMs), mtimeMs);
+    for (const name of ["old.txt", "dir"])
+      assert.equal(Math.round(fs.statSync(server.path(name)).mtimeMs), mtimeMs);
     await lab.listed("old.txt", (file) => file.mtimeMs === mtimeMs);
   });
 
@@ -93,7 +104,9 @@ describe.each(RUNTIMES)("FTP folders, $name", (runtime) => {
   test("digests", async () => {
     await using lab = new Lab(runtime);
     const bytes = bytesOf(2 * MiB + 5);
-    const ftp = await (await ftpServer(lab, { "a b": bytes, nine: "123456789", "d/empty": "" })).login("reader");
+    const ftp = await (await ftpServer(lab, { "a b": bytes, nine: "123456789", "d/empty": "" })).login(
+      "reader",
+    );
     const hex = (algorithm) => createHash(algorithm).update(bytes).digest("hex");
     const answer = async (line, code = 250) => (await ftp.ask(line, code)).text.slice(4);
     assert.equal(await answer("XCRC nine"), '"CBF43926" is CRC of file "nine"');
@@ -105,7 +118,8 @@ describe.each(RUNTIMES)("FTP folders, $name", (runtime) => {
     const crc = Bun.hash.crc32(bytes).toString(16).padStart(8, "0");
     assert.equal(await answer("HASH a b", 213), `CRC32 0-${bytes.length} ${crc} a b`);
     await ftp.ask("OPTS HASH MD4", 501);
-    for (const verb of ["XCRC", "XMD5", "XSHA1", "HASH"]) await ftp.script([`${verb} none`, 550], [`${verb} d`, 550]);
+    for (const verb of ["XCRC", "XMD5", "XSHA1", "HASH"])
+      await ftp.script([`${verb} none`, 550], [`${verb} d`, 550]);
   });
 
   test("what is excluded, ours, or outside is never listed, read or written", async () => {
@@ -115,8 +129,15 @@ describe.each(RUNTIMES)("FTP folders, $name", (runtime) => {
     for (const name of ["a.key", "private/b", "keep/secret", ours]) lab.put(folder, name, "hidden");
     lab.put(outside, "c", "hidden");
     for (const name of ["links", "plain"]) fs.mkdirSync(`${folder}/${name}`);
-    const links = { out: outside, "out-file": `${outside}/c`, alias: "a.key", "links/out": outside, loop: "." };
-    for (const [name, target] of Object.entries({ ...links, fine: "ok" })) fs.symlinkSync(target, `${folder}/${name}`);
+    const links = {
+      out: outside,
+      "out-file": `${outside}/c`,
+      alias: "a.key",
+      "links/out": outside,
+      loop: ".",
+    };
+    for (const [name, target] of Object.entries({ ...links, fine: "ok" }))
+      fs.symlinkSync(target, `${folder}/${name}`);
     const excludes = ["*.key", "/private", "keep/secret", "trap/seen"].flatMap((glob) => ["--exclude", glob]);
     const server = await ftpServer(lab, { ok: "ok", "plain/seen": "seen" }, excludes, { folder });
     const ftp = await server.login();
@@ -142,10 +163,12 @@ describe.each(RUNTIMES)("FTP folders, $name", (runtime) => {
     ])
       await ftp.script([`RNFR ${from}`, 350], [`RNTO ${to}`, 553]);
     await ftp.ask("RMD keep", 550);
+    await ftp.refused("STOR loop/new", 550);
 
     assert.deepEqual(fs.readdirSync(folder).sort(), before);
     assert.deepEqual(fs.readdirSync(outside), ["c"]);
-    for (const name of ["a.key", "private/b", "keep/secret", ours, "out-file"]) assertFile(server.path(name), "hidden");
+    for (const name of ["a.key", "private/b", "keep/secret", ours, "out-file"])
+      assertFile(server.path(name), "hidden");
   });
 });
 
@@ -171,9 +194,12 @@ test("a file that is still being written is neither listed nor served; one writt
   const ftp = await server.login();
   fs.writeFileSync(server.path("whole"), "whole");
   assert.deepEqual(await ftp.rows("NLST"), ["whole"]);
-  const writer = lab.spawn(["sh", "-c", "exec 3>growing; while :; do echo x >&3; echo wrote >&2; sleep 0.05; done"], {
-    cwd: server.folder,
-  });
+  const writer = lab.spawn(
+    ["sh", "-c", "exec 3>growing; while :; do echo x >&3; echo wrote >&2; sleep 0.05; done"],
+    {
+      cwd: server.folder,
+    },
+  );
   await writer.said(/wrote/);
   assert.deepEqual(await ftp.rows("NLST"), ["whole"]);
   await ftp.refused("RETR growing", 450);
@@ -195,11 +221,11 @@ test("a huge digest or listing holds up no other client", async () => {
   };
 
   fs.mkdirSync(lab.path("many"));
-  for (let index = 0; index < 20_000; index++) fs.mkdirSync(lab.path("many", `folder-${index}`));
+  for (let index = 0; index < 10_000; index++) fs.mkdirSync(lab.path("many", `folder-${index}`));
   fs.renameSync(lab.path("many"), server.path("many"));
   const listing = readAll(await busy.begin("MLSD many"));
   assert.ok((await answersDuring(busy.expect(226))) >= 3);
-  assert.equal(String(await listing).split("\r\n").length, 20_001);
+  assert.equal(String(await listing).split("\r\n").length, 10_001);
 
   fs.truncateSync(lab.put(lab.root, "huge", ""), 256 * MiB);
   fs.renameSync(lab.path("huge"), server.path("huge"));

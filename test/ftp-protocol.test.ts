@@ -54,11 +54,27 @@ test("any command comes back exactly, in any letter case, however it is cut", ()
 });
 
 test("any bytes give the same lines however they are cut, and no line end is in an argument", () => {
-  const pieces = ["\r", "\n", "\r\n", " ", "\0", "ABOR", "stat", "CWD ", "\xff", "\xf4", "\xf2", "\xff\xfd\x01"];
+  const pieces = [
+    "\r",
+    "\n",
+    "\r\n",
+    " ",
+    "\0",
+    "ABOR",
+    "stat",
+    "CWD ",
+    "\xff",
+    "\xf4",
+    "\xf2",
+    "\xff\xfd\x01",
+  ];
   const piece = fc.oneof(
     { weight: 20, arbitrary: fc.constantFrom(...pieces).map(latin1) },
     { weight: 5, arbitrary: fc.uint8Array({ maxLength: 6 }) },
-    { weight: 1, arbitrary: fc.integer({ min: -8, max: 8 }).map((n) => Buffer.alloc(LINE_BYTES_MAX + n, 97)) },
+    {
+      weight: 1,
+      arbitrary: fc.integer({ min: -8, max: 8 }).map((n) => Buffer.alloc(LINE_BYTES_MAX + n, 97)),
+    },
   );
   check(fc.array(piece, { maxLength: 40, size: "max" }), cuts, fc.nat(9000), (parts, lengths, first) => {
     const bytes = Buffer.concat(parts);
@@ -74,7 +90,10 @@ test("an abort is heard behind any remains of the Telnet signals, with or withou
     const abort = { verb: "ABOR", argument: "" };
     assert.deepEqual(decode(latin1(`${signal}ABOR\r`)), [abort]);
     for (const end of ["\r", "\r\n"]) {
-      assert.deepEqual(decode(latin1(`${signal}ABOR${end}NOOP\r\n`)), [abort, { verb: "NOOP", argument: "" }]);
+      assert.deepEqual(decode(latin1(`${signal}ABOR${end}NOOP\r\n`)), [
+        abort,
+        { verb: "NOOP", argument: "" },
+      ]);
     }
   }
 });
@@ -110,7 +129,10 @@ test("no path leaves the top folder", () => {
 
 test("line ends are converted the same however the bytes are cut", () => {
   check(fc.string({ unit: fc.constantFrom("\r", "\n", "a"), size: "medium" }), cuts, (text, lengths) => {
-    const chunks = cutUp(Buffer.from(text), lengths.map((length) => length % 4));
+    const chunks = cutUp(
+      Buffer.from(text),
+      lengths.map((length) => length % 4),
+    );
     const [encoder, decoder] = [new AsciiEncoder(), new AsciiDecoder()];
     const encoded = Buffer.concat(chunks.map((chunk) => encoder.encode(chunk)));
     assert.equal(encoded.toString(), text.replace(/(?<!\r)\n/g, "\r\n"));
@@ -128,7 +150,9 @@ test("wildcards match as a regular expression would", () => {
 });
 
 test("options come off a listing's argument, and nothing else does", () => {
-  const paths = ["-la", "-al /dir", "-a -l  spaced", "./-la", "-x.txt"].map((each) => splitOptions(each).path);
+  const paths = ["-la", "-al /dir", "-a -l  spaced", "./-la", "-x.txt"].map(
+    (each) => splitOptions(each).path,
+  );
   assert.deepEqual(paths, ["", "/dir", " spaced", "./-la", "-x.txt"]);
 });
 

@@ -16,18 +16,41 @@ describe.each(RUNTIMES)("FTP sessions, $name", (runtime) => {
     await ftp.script(["NOOP", 200], ["HELP", 214], ["FEAT", 211], ["OPTS UTF8 ON", 200], ["ACCT x", 202]);
     assert.equal((await ftp.ask("SYST", 215)).text, "215 UNIX Type: L8");
     await ftp.script(["WHAT", 500], ["", 500], ["SMNT /", 502], ["AUTH TLS", 502], ["FEAT x", 501]);
-    await ftp.script(["USER", 501], ["PASS pw-ada", 503], ["USER ada", 331], ["SYST", 215], ["PASS pw-ada", 503]);
+    await ftp.script(
+      ["USER", 501],
+      ["PASS pw-ada", 503],
+      ["USER ada", 331],
+      ["SYST", 215],
+      ["PASS pw-ada", 503],
+    );
     await ftp.script(["SIZE a.txt", 530], ["MDTM a.txt", 530], ["uSeR ada", 331], ["pass pw-ada", 230]);
-    await ftp.script(["PASS pw-ada", 503], ["ACCT x", 202], ["SITE HELP", 214], ["SITE CHMOD 777 a.txt", 502]);
+    await ftp.script(
+      ["PASS pw-ada", 503],
+      ["ACCT x", 202],
+      ["SITE HELP", 214],
+      ["SITE CHMOD 777 a.txt", 502],
+    );
 
     await ftp.script(["RNTO b", 503], ["RNFR none", 550], ["RNTO b", 503]);
     await ftp.script(["RNFR a.txt", 350], ["PWD", 503], ["RNTO b", 503]);
     await ftp.script(["RNFR a.txt", 350], ["NOOP", 200], ["RNTO b", 503]);
-    await ftp.script(["REST x", 501], ["REST -1", 501], ["REST 2", 350], ["TYPE I", 200], ["DELE a.txt", 503]);
+    await ftp.script(
+      ["REST x", 501],
+      ["REST -1", 501],
+      ["REST 2", 350],
+      ["TYPE I", 200],
+      ["DELE a.txt", 503],
+    );
     assert.equal(String(await ftp.download("RETR a.txt")), "one\n", "the 503 has cancelled the REST");
     await ftp.script(["REST 0", 350], ["PWD", 257], ["RETR a.txt", 425], ["RETR", 501], ["ABOR", 226]);
 
-    await ftp.script(["TYPE A N", 200], ["type l 8", 200], ["TYPE E", 504], ["TYPE L 7", 504], ["TYPE A C", 504]);
+    await ftp.script(
+      ["TYPE A N", 200],
+      ["type l 8", 200],
+      ["TYPE E", 504],
+      ["TYPE L 7", 504],
+      ["TYPE A C", 504],
+    );
     await ftp.script(["TYPE X", 501], ["STRU F", 200], ["STRU R", 504], ["STRU P", 504], ["STRU X", 501]);
     await ftp.script(["MODE S", 200], ["MODE B", 504], ["MODE C", 504], ["MODE X", 501], ["OPTS X", 501]);
     await ftp.script(["ALLO 10", 200], ["ALLO 10 R 2", 200], ["ALLO x", 501], ["CWD sub", 250]);
@@ -48,7 +71,8 @@ describe.each(RUNTIMES)("FTP sessions, $name", (runtime) => {
     const ftp = await server.connect();
     ftp.send("user ada", "Pass pw-ada", "TYPE I", ...Array(2000).fill("SIZE a"));
     await ftp.expect(331, 230, 200, ...Array(2000).fill(213));
-    for (const byte of "PWD\r\n") await new Promise((resolve) => ftp.socket.write(byte, () => setImmediate(resolve)));
+    for (const byte of "PWD\r\n")
+      await new Promise((resolve) => ftp.socket.write(byte, () => setImmediate(resolve)));
     await ftp.expect(257);
 
     const data = readAll(await ftp.data());
@@ -65,7 +89,11 @@ describe.each(RUNTIMES)("FTP sessions, $name", (runtime) => {
     await ada.ask("INTERNALSHUTDOWN pw-ada", 550);
     const data = await ada.begin("STOR late");
     data.write("first ");
-    await boss.script(["INTERNALSHUTDOWN", 501], ["INTERNALSHUTDOWN wrong", 530], ["INTERNALSHUTDOWN pw-boss", 221]);
+    await boss.script(
+      ["INTERNALSHUTDOWN", 501],
+      ["INTERNALSHUTDOWN wrong", 530],
+      ["INTERNALSHUTDOWN pw-boss", 221],
+    );
     await server.logged({ event: "draining" });
     await idle.refused("STOR other", 450);
     data.end("second");
@@ -95,10 +123,14 @@ test("HELP and FEAT tell of every command that is implemented, and of no other",
 test("with no login nothing is read, and without the role or --writable nothing is written", async () => {
   await using lab = new Lab(undefined, { DFR_TOKEN: "a-long-enough-secret-for-the-tests" });
   const files = { a: "a", "d/b": "b" };
-  const [server, readOnly] = [await ftpServer(lab, files), await ftpServer(lab, files, [], { writable: false })];
+  const [server, readOnly] = [
+    await ftpServer(lab, files),
+    await ftpServer(lab, files, [], { writable: false }),
+  ];
   const stranger = await server.connect();
   const free = "USER PASS ACCT REIN QUIT AUTH PBSZ PROT NOOP SYST HELP FEAT OPTS ABOR".split(" ");
-  for (const verb of verbsWhere(({ run }) => run)) if (!free.includes(verb)) await stranger.ask(`${verb} a`, 530);
+  for (const verb of verbsWhere(({ run }) => run))
+    if (!free.includes(verb)) await stranger.ask(`${verb} a`, 530);
   await stranger.script(["USER anonymous", 331], ["PASS guest@", 530]);
 
   for (const [each, name] of [
@@ -117,7 +149,10 @@ test("with no login nothing is read, and without the role or --writable nothing 
 test("--ftp-anonymous lets anyone read, and a users file gives logins", async () => {
   await using lab = new Lab();
   const users = lab.path("users");
-  assertExit(await lab.start("fs", ["--users", users, "--add-user", "cleo:rw"], { input: "pw-cleo\n" }).done, 0);
+  assertExit(
+    await lab.start("fs", ["--users", users, "--add-user", "cleo:rw"], { input: "pw-cleo\n" }).done,
+    0,
+  );
   const server = await ftpServer(lab, { a: "a" }, ["--ftp-anonymous", "--users", users]);
   const ftp = await server.connect();
   await ftp.script(["USER anonymous", 331], ["PASS", 230], ["DELE a", 550]);
@@ -185,7 +220,8 @@ test("LIMITBANDWIDTH sets, lifts and resets the rates of all doors", async () =>
   const bytes = bytesOf(100 * KiB);
   const server = await ftpServer(lab, { a: bytes }, ["--limit-rate", "50M"]);
   const [boss, ada] = [await server.login("boss"), await server.login()];
-  const limits = async (argument) => (await boss.ask(`LIMITBANDWIDTH${argument}`, 200)).text.match(/ \d+|none/g);
+  const limits = async (argument) =>
+    (await boss.ask(`LIMITBANDWIDTH${argument}`, 200)).text.match(/ \d+|none/g);
   await ada.ask("LIMITBANDWIDTH 1", 550);
   await boss.script(["LIMITBANDWIDTH 0", 501], ["LIMITBANDWIDTH x", 501], ["LIMITBANDWIDTH 1 2 3", 501]);
   assert.deepEqual(await limits(" 7000"), [" 7000", " 7000"]);

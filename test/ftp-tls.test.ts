@@ -35,7 +35,13 @@ withOpenssl("with a certificate, logins and data need TLS", async () => {
   const { server, connect, protect } = await secureServer(lab, { a: bytes });
   const plain = await server.connect();
   assert.match((await plain.ask("FEAT", 211)).text, / AUTH TLS\r\n[\s\S]* PBSZ\r\n PROT\r\n/);
-  await plain.script(["USER ada", 530], ["PASS pw-ada", 503], ["PBSZ 0", 503], ["PROT P", 503], ["AUTH GSSAPI", 504]);
+  await plain.script(
+    ["USER ada", 530],
+    ["PASS pw-ada", 503],
+    ["PBSZ 0", 503],
+    ["PROT P", 503],
+    ["AUTH GSSAPI", 504],
+  );
 
   const ftp = await connect();
   await ftp.script(["AUTH TLS", 503], ["PROT P", 503], ["PBSZ x", 501], ["PBSZ 0", 200]);
@@ -67,24 +73,33 @@ withOpenssl("a broken upload over TLS publishes nothing", async () => {
   await using lab = new Lab();
   const { server, login, protect } = await secureServer(lab, {});
   const ftp = await login();
+  const reset = await ftp.begin("STOR a");
+  protect(reset).resume().write("h");
+  await server.holds(1);
+  reset.resetAndDestroy();
+  await ftp.expect(426);
+
   const data = protect(await ftp.begin("STOR a"));
   data.resume().write("half");
   await server.holds(4);
   ftp.socket.destroy();
-  assert.equal((await server.logged({ event: "transfer", name: "a" })).completed, false);
+  assert.equal((await server.logged({ event: "transfer", name: "a" }, 2)).completed, false);
   assert.equal((await (await login()).ask("SIZE a", 213)).text, "213 4");
   assert.ok(!fs.existsSync(server.path("a")));
 });
 
-withOpenssl("commands sent in the clear behind AUTH are not run, and a stalled handshake is dropped", async () => {
-  await using lab = new Lab();
-  const { server, connect } = await secureServer(lab, {}, ["--sign-in-timeout", "1.5s"]);
-  const ftp = await connect(["AUTH TLS", "USER ada", "PASS pw-ada"]);
-  await ftp.ask("PWD", 530);
-  const silent = await server.connect();
-  await silent.ask("AUTH TLS", 234);
-  await closed(silent.socket);
-});
+withOpenssl(
+  "commands sent in the clear behind AUTH are not run, and a stalled handshake is dropped",
+  async () => {
+    await using lab = new Lab();
+    const { server, connect } = await secureServer(lab, {}, ["--sign-in-timeout", "1.5s"]);
+    const ftp = await connect(["AUTH TLS", "USER ada", "PASS pw-ada"]);
+    await ftp.ask("PWD", 530);
+    const silent = await server.connect();
+    await silent.ask("AUTH TLS", 234);
+    await closed(silent.socket);
+  },
+);
 
 withOpenssl("--ftp-tls optional also takes plain clients, and plain data", async () => {
   await using lab = new Lab();
@@ -102,7 +117,8 @@ withOpenssl("Deno refuses FTP over TLS, and serves plain FTP where that is allow
   await using lab = new Lab(ON_DENO);
   const { server } = await secureServer(lab, {}, ["--ftp-tls", "optional"]);
   await (await server.login()).ask("AUTH TLS", 502);
-  const run = await lab.start("fs", ["--port", 0, "--ftp-port", 0, ...makeCertificates(lab).flags, lab.out]).done;
+  const run = await lab.start("fs", ["--port", 0, "--ftp-port", 0, ...makeCertificates(lab).flags, lab.out])
+    .done;
   assertExit(run, 2);
   assert.match(run.stderr, /does not work on Deno.*--ftp-tls optional/);
 });

@@ -7,7 +7,9 @@ import { assertExit, assertFile, bytesOf, freePort, KiB, Lab, MiB, RUNTIMES } fr
 import { testUnless } from "./support/needs.ts";
 import { eventually } from "./support/process.ts";
 
-const hasIpv6 = Object.values(os.networkInterfaces()).some((all) => all.some(({ address }) => address === "::1"));
+const hasIpv6 = Object.values(os.networkInterfaces()).some((all) =>
+  all.some(({ address }) => address === "::1"),
+);
 /** More than the system's buffers take, so that a transfer that nobody reads is still running. */
 const LARGE = bytesOf(24 * MiB);
 
@@ -38,7 +40,12 @@ describe.each(RUNTIMES)("FTP transfers, $name", (runtime) => {
     await ftp.expect(226);
     assertFile(server.path("b"), bytes);
 
-    await ftp.script(["PORT 1,2,3", 501], ["PORT 127,0,0,1,999,1", 501], ["EPRT |1|x|", 501], ["EPSV x", 501]);
+    await ftp.script(
+      ["PORT 1,2,3", 501],
+      ["PORT 127,0,0,1,999,1", 501],
+      ["EPRT |1|x|", 501],
+      ["EPSV x", 501],
+    );
     await ftp.script([`EPRT |9|127.0.0.1|${active.port}|`, 522], ["EPSV 2", 522], ["EPSV 1", 229]);
     await ftp.script(["EPSV ALL", 200], ["PASV", 503], [`PORT ${active.argument}`, 503]);
     await ftp.script([`EPRT |1|127.0.0.1|${active.port}|`, 503], ["EPSV", 229]);
@@ -155,7 +162,11 @@ test("data goes to and comes from the client's own address only", async () => {
   await using lab = new Lab();
   const ftp = await (await ftpServer(lab, { a: "for ada" })).login();
   const other = await activePort(lab, "127.0.0.2");
-  await ftp.script([`PORT ${other.argument}`, 501], [`EPRT |1|127.0.0.2|${other.port}|`, 501], ["RETR a", 425]);
+  await ftp.script(
+    [`PORT ${other.argument}`, 501],
+    [`EPRT |1|127.0.0.2|${other.port}|`, 501],
+    ["RETR a", 425],
+  );
 
   const port = await ftp.passivePort();
   await ftp.ask("RETR a", 150);
@@ -199,20 +210,23 @@ test("a data connection that never comes, or stands still, ends its transfer and
   assert.equal((await ftp.ask("SIZE new", 213)).text, "213 4");
 });
 
-testUnless(process.platform !== "linux" && "Linux")("no descriptor outlives its transfer or session", async () => {
-  await using lab = new Lab();
-  const server = await ftpServer(lab, { a: bytesOf(100 * KiB) });
-  const open = () => fs.readdirSync(`/proc/${server.pid}/fd`).length;
-  const round = async () => {
-    const ftp = await server.login();
-    await ftp.upload("STOR b", await ftp.download("RETR a"));
-    await ftp.rows("LIST");
-    await ftp.data();
-    await ftp.script(["RETR none", 550], ["XMD5 a", 250], ["EPSV", 229], ["QUIT", 221]);
-    await ftp.expectClose();
-  };
-  await round();
-  const before = open();
-  for (let again = 0; again < 20; again++) await round();
-  await eventually(() => open() <= before);
-});
+testUnless(process.platform !== "linux" && "Linux")(
+  "no descriptor outlives its transfer or session",
+  async () => {
+    await using lab = new Lab();
+    const server = await ftpServer(lab, { a: bytesOf(100 * KiB) });
+    const open = () => fs.readdirSync(`/proc/${server.pid}/fd`).length;
+    const round = async () => {
+      const ftp = await server.login();
+      await ftp.upload("STOR b", await ftp.download("RETR a"));
+      await ftp.rows("LIST");
+      await ftp.data();
+      await ftp.script(["RETR none", 550], ["XMD5 a", 250], ["EPSV", 229], ["QUIT", 221]);
+      await ftp.expectClose();
+    };
+    await round();
+    const before = open();
+    for (let again = 0; again < 20; again++) await round();
+    await eventually(() => open() <= before);
+  },
+);

@@ -93,8 +93,20 @@ describe.each(RUNTIMES)("FTP uploads, $name", (runtime) => {
     assert.deepEqual(server.partials(), []);
   });
 
+  test("a reset is not taken for the end while the server is behind with its reading", async () => {
+    await using lab = new Lab(runtime);
+    const server = await ftpServer(lab, {}, ["--limit-upload-rate", "4M"]);
+    const ftp = await server.login();
+    const data = await ftp.begin("STOR a");
+    data.write(bytesOf(20 * MiB));
+    await server.holds(MiB);
+    data.resetAndDestroy();
+    await ftp.expect(426);
+    assert.ok(!fs.existsSync(server.path("a")));
+  });
+
   const BREAKS = {
-    "ABOR": ({ ftp }) => ftp.send("ABOR"),
+    ABOR: ({ ftp }) => ftp.send("ABOR"),
     "a plain close, then ABOR": ({ ftp, data }) => data.end(() => ftp.send("ABOR")),
     "a plain close of data, then of control": ({ ftp, data }) => data.end(() => ftp.socket.destroy()),
     "a close of control alone": ({ ftp }) => ftp.socket.destroy(),

@@ -18,7 +18,9 @@ export async function ftpServer(lab, files = {}, args = [], { writable = true, .
   /** Resolves when an upload into the top folder has that many bytes on the disk. */
   server.holds = (bytes) =>
     eventually(() =>
-      server.partials().some((name) => fs.statSync(server.path(name), { throwIfNoEntry: false })?.size >= bytes),
+      server
+        .partials()
+        .some((name) => fs.statSync(server.path(name), { throwIfNoEntry: false })?.size >= bytes),
     );
   /** Has the greeting behind it. */
   server.connect = async (host = "127.0.0.1") => {
@@ -46,7 +48,9 @@ export function readAll(socket) {
 }
 
 export function closed(socket) {
-  return socket.destroyed ? Promise.resolve() : new Promise((resolve) => socket.resume().on("close", resolve));
+  return socket.destroyed
+    ? Promise.resolve()
+    : new Promise((resolve) => socket.resume().on("close", resolve));
 }
 
 /** An FTP client that sends exactly what a test says. */

@@ -1,7 +1,7 @@
 import fs from "node:fs";
 import path from "node:path";
 import { codeOf, DfrError, diskError } from "../codec/errors.ts";
-import { childName, isTemporaryName, quoted } from "../codec/names.ts";
+import { childName, isTemporaryName, parentName, quoted } from "../codec/names.ts";
 import { setModified, syncFolder } from "../runtime/files.ts";
 import { nextTurn } from "../runtime/time.ts";
 import { type CatalogEntry, entryOf } from "./catalog.ts";
@@ -69,6 +69,7 @@ export class Tree {
   /** Where `name` may be made or replaced: never over something that is there but is not served. */
   target(name: string): string {
     const target = this.#volume.paths.target(name, { makeFolders: false });
+    this.#folderPath(parentName(name));
     try {
       if (!fs.lstatSync(target, { throwIfNoEntry: false }) || this.find(name)) return target;
     } catch (error) {

@@ -16,7 +16,8 @@ import { formatReply, reply } from "./replies.ts";
 import { Session } from "./session.ts";
 import { Uploaders } from "./uploaders.ts";
 
-const TICK_MS = 100;
+const TICK_MS_MAX = 1000;
+const TICKS_PER_DEADLINE = 10;
 /** For the last replies at a shutdown. */
 const CLOSING_MS = 2000;
 
@@ -85,9 +86,14 @@ export async function serveFtp(door: DoorContext, options: FtpOptions): Promise<
   const listener = await open({ ...address, accept }).catch((error) => {
     throw listenError(address, "--ftp-port", error);
   });
+  const { signInMs, frameMs, stallMs } = gate.limits;
+  const tickMs = Math.min(
+    TICK_MS_MAX,
+    Math.min(signInMs, frameMs, stallMs, options.idleMs) / TICKS_PER_DEADLINE,
+  );
   const ticker = setInterval(() => {
-    for (const session of sessions) session.tick(TICK_MS);
-  }, TICK_MS);
+    for (const session of sessions) session.tick(tickMs);
+  }, tickMs);
 
   return {
     port: listener.port,

@@ -42,6 +42,7 @@ export async function removeFile(session: Session, path: string): Promise<Reply>
   volume.assertWritable();
   const kept = await keptUpload(session, name);
   if (kept) tree.dropPartial(kept.path);
+  if (session.settings.toldSize?.name === name) session.settings.toldSize = undefined;
   const found = tree.find(name);
   if (found) await volume.remove(found.name);
   else if (!kept) throw missing(name);
