@@ -196,7 +196,10 @@ test("the table in the docs is the command table", () => {
     return `| \`${syntaxOf(verb, command)}\` | ${needs.filter(Boolean).join(", ")} | ${help} |`;
   });
   assert.deepEqual(
-    section.split("\n").filter((line) => line.startsWith("| `")),
-    rows,
+    section
+      .replace(/ +/g, " ")
+      .split("\n")
+      .filter((line) => line.startsWith("| `")),
+    rows.map((row) => row.replace(/ +/g, " ")),
   );
 });

@@ -215,6 +215,15 @@ test("a client that reads no replies is dropped", async () => {
   await eventually(async () => (await new FtpClient(lab, server.ftpPort, "127.0.0.1").reply()).code === 220);
 });
 
+test("unfinished commands count against --max-buffer", async () => {
+  await using lab = new Lab();
+  const server = await ftpServer(lab, {}, ["--max-buffer", "6K"]);
+  const [hoarder, other] = [await server.login(), await server.login()];
+  hoarder.socket.write(`CWD ${"x".repeat(7 * KiB)}`);
+  assert.match((await hoarder.expect(421)).text, /--max-buffer/);
+  await other.ask("NOOP", 200);
+});
+
 test("LIMITBANDWIDTH sets, lifts and resets the rates of all doors", async () => {
   await using lab = new Lab();
   const bytes = bytesOf(100 * KiB);
