@@ -93,26 +93,34 @@ for (const scheme of SCHEMES) {
       }
     });
 
-    test("pushes by overwriting, and appends only with --resume", async () => {
+    test("appends only with --resume, and never pushes over a longer file", async () => {
       await using lab = new Lab(COMPILED, PASSWORD);
       const server = await plainCmServer(lab, scheme);
       const source = lab.put(lab.out, "a", SMALL);
-      for (const [args, flag, held, returnCode] of [
-        [[], 0, 0, 1],
-        [["--resume"], 1, 250, 1],
-        [[], 0, 0, 0],
-      ]) {
-        const run = lab.start("cl", ["push", source, server.url(), ...args]);
+      const take = async (held, { flag = 1, returnCode = 1 } = {}) => {
         const { node, file, appendFlag, filePath } = await permitPush(server, held);
         assert.deepEqual([appendFlag, filePath], [flag, "./a"]);
         assert.deepEqual(await node.takeBytes(SMALL.length - held), SMALL.subarray(held));
         await node.next(node.steps.end);
         node.asReceiver(node.steps.endAck, { ...file, returnCode });
-        assertExit(await run.done, returnCode === 1 ? 0 : 1);
+      };
+      const expectCancel = async (held) => {
+        const { node } = await permitPush(server, held);
+        assert.equal((await node.next(node.steps.cancelSend, node.steps.end)).kind, node.steps.cancelSend);
+        node.asReceiver(node.steps.cancelSendAck, { returnCode: 1 });
+      };
+      const cases = [
+        [0, [], () => take(0)],
+        [0, [], () => expectCancel(250).then(() => take(0, { flag: 0 }))],
+        [0, ["--resume"], () => take(250)],
+        [6, [], () => expectCancel(SMALL.length + 1)],
+        [1, [], () => take(0, { returnCode: 0 })],
+      ];
+      for (const [code, args, play] of cases) {
+        const run = lab.start("cl", ["push", source, server.url(), ...args]);
+        await play();
+        assertExit(await run.done, code);
       }
-      const run = lab.start("cl", ["push", source, server.url(), "--resume"]);
-      await permitPush(server, SMALL.length + 1);
-      assertExit(await run.done, 6);
     });
 
     test("cancels a push on Ctrl-C, and when its file changes", async () => {

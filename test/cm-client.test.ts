@@ -35,8 +35,8 @@ for (const scheme of SCHEMES) {
         lab.assertOut("empty", "");
         const [pushed] = (await lab.ok(["push", "a.bin", server.url(), "--json"])).json;
         assert.deepEqual(
-          [pushed.status, pushed.size, pushed.sha256],
-          ["pushed", LARGE.length, sha256(LARGE)],
+          [pushed.name, pushed.size, pushed.sha256],
+          ["alice/a.bin", LARGE.length, sha256(LARGE)],
         );
         assertFile(path.join(server.folder, "alice/a.bin"), LARGE);
         await lab.ok(["push", "empty", server.url("a.bin")]);

@@ -1,14 +1,15 @@
 import assert from "node:assert/strict";
 import { once } from "node:events";
 import fs from "node:fs";
+import type { Socket } from "node:net";
 import path from "node:path";
 import { encodeEvent } from "../../src/lib/codec/cm/events.ts";
 import { CmClient, cmServer, PASSWORD, SCHEMES } from "../../test/support/cm.ts";
 import { type Lab, MiB } from "../../test/support/lab.ts";
 import { type Bench, type Contender, cl, exec, GiB, writeData } from "../harness.ts";
 
-const SLOW_BYTES = 256 * MiB;
-const SLOW_BYTES_PER_MS = 64 * 1024;
+const SLOW_BYTES = 512 * MiB;
+const SLOW_BYTES_PER_MS = 128 * 1024;
 /** A server that kept what its reader has not taken would grow by nearly all of `SLOW_BYTES`. */
 const GROWTH = { unit: "MiB", atMost: 64 };
 
@@ -25,7 +26,7 @@ function fetching(lab: Lab, name: string, operand: string, source: string): Cont
 }
 
 /** Takes a socket over, and resolves when it has read `SLOW_BYTES` at a pace far below the sender's. */
-function readSlowly(socket: import("node:net").Socket): Promise<void> {
+function readSlowly(socket: Socket): Promise<void> {
   const startedMs = performance.now();
   let bytes = 0;
   return new Promise((resolve, reject) => {

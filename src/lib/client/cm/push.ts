@@ -6,6 +6,7 @@ import {
   AppendFlag,
   BlockEncoder,
   encodeFileEvent,
+  lastPart,
   NONE,
   ReturnCode,
   type Route,
@@ -54,7 +55,7 @@ export async function pushOverCm(
       return pushOverCm(spoolPath, name, options);
     });
   }
-  const job = new CmJob(name, options);
+  const job = new CmJob(`${options.login.user}/${name}`, options);
   let fd: number | undefined;
   try {
     fd = fs.openSync(source, O_RDONLY | O_NONBLOCK);
@@ -62,7 +63,15 @@ export async function pushOverCm(
     if (!stats.isFile())
       throw new DfrError("invalid", `${source} is not a regular file, and CM takes nothing else.`);
     const file = { path: source, fd, size: stats.size, version: versionOf(stats) };
-    const result = await job.withSession((session) => new Push(job, session, file).run());
+    const attempt = (flag: number): Promise<PushResult | undefined> =>
+      job.withSession((session) => new Push(job, session, file).run(flag));
+    // A stock server overwrites without truncating, and only asking to append reveals a longer file there.
+    const result = (await attempt(AppendFlag.append)) ?? (await attempt(AppendFlag.overwrite));
+    if (!result)
+      throw new DfrError(
+        "other",
+        `The server will only append to ${quoted(job.name)}. Pass --resume to let it.`,
+      );
     job.emit({ type: "done", result });
     return result;
   } catch (error) {
@@ -85,17 +94,20 @@ class Push {
     this.#session = session;
     this.#file = file;
     this.#route = routeOf(session.user, "sends", session.serverName);
-    this.#announced = { fileName: job.name, fileSize: file.size, contentID: NONE };
+    this.#announced = { fileName: lastPart(job.name), fileSize: file.size, contentID: NONE };
   }
 
-  async run(): Promise<PushResult> {
+  /** Resolves to nothing, having sent nothing, if the server would append to bytes that may not be ours. */
+  async run(appendFlag: number): Promise<PushResult | undefined> {
     const session = this.#session;
     const job = this.#job;
-    // Appending joins our bytes to whatever the server has under the name, so it takes the user's word.
-    const appendFlag = job.options.resume ? AppendFlag.append : AppendFlag.overwrite;
     await this.#askPermit(appendFlag);
     try {
-      const offset = await this.#start(appendFlag);
+      const { offset, isOurs } = await this.#start(appendFlag);
+      if (offset > 0 && !isOurs && !job.options.resume) {
+        await session.cancel("sends");
+        return undefined;
+      }
       if (offset > 0) job.notice(`Going on with ${quoted(job.name)} from byte ${offset}.`);
       let sha256 = "";
       const check = (end: Event<"END_FILE_TRANSFER_ACK" | "END_FILE_TRANSFER_CHAN_ACK">): void => {
@@ -119,7 +131,7 @@ class Push {
     const session = this.#session;
     const { name } = this.#job;
     // A path with no separator hangs a stock server, and the real one is none of its business.
-    const request = { ...this.#announced, filePath: `./${name}`, appendFlag };
+    const request = { ...this.#announced, filePath: `./${this.#announced.fileName}`, appendFlag };
     session.socket.write(
       encodeFileEvent(this.#route, "REQUEST_PERMIT_PUSH_FILE", request, versionNote(this.#file.version)),
     );
@@ -128,19 +140,20 @@ class Push {
       throw errorOf(note, "denied", `${session.label} refused to take ${quoted(name)}.`);
   }
 
-  /** Resolves to how much of the file the server has. */
-  async #start(appendFlag: number): Promise<number> {
+  /** Resolves to how much the server has under the name, and whether it vouches that those bytes are ours. */
+  async #start(appendFlag: number): Promise<{ offset: number; isOurs: boolean }> {
     const session = this.#session;
     const { start, startAck, endAck } = STEPS[session.scheme];
     session.socket.write(encodeFileEvent(this.#route, start, { ...this.#announced, appendFlag }));
     const answer = await session.expect([startAck, endAck], { ms: SILENCE_MS, signal: this.#job.signal });
     if ("returnCode" in answer) throw this.#notStored(answer);
     const held = answer.receivedFileSize;
-    if (held >= 0 && held <= this.#file.size) return held;
+    if (held >= 0 && held <= this.#file.size)
+      return { offset: held, isOurs: answer.note?.version === this.#file.version };
     const what = `${held} bytes under the name ${quoted(this.#job.name)}, and ours has ${this.#file.size}`;
     throw new DfrError(
       "corrupt",
-      `${session.label} has ${what}. Remove that file, or push under another name.`,
+      `${session.label} has ${what}. CM cannot shorten a file: remove that one, or push under another name.`,
     );
   }
 

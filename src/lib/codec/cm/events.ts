@@ -106,27 +106,48 @@ export function otherEndOf(event: Event<FileKind>): string {
   return LAYOUTS[event.kind].author === "fileSender" ? event.fileReceiver : event.fileSender;
 }
 
-/** Cuts a stream into frames. */
+/** Cuts a stream into frames. Only a frame that spans chunks is copied. */
 export class FrameSplitter {
-  #input: Buffer = Buffer.alloc(0);
-
-  get heldBytes(): number {
-    return this.#input.length;
-  }
+  heldBytes = 0;
+  readonly #chunks: Buffer[] = [];
 
   push(chunks: readonly Uint8Array[]): void {
-    this.#input = Buffer.concat([this.#input, ...chunks]);
+    for (const { buffer, byteOffset, length } of chunks) {
+      this.#chunks.push(Buffer.from(buffer, byteOffset, length));
+      this.heldBytes += length;
+    }
   }
 
   /** Nothing until a frame is whole. Throws `invalid` for a length that no frame has. */
   next(): Buffer | undefined {
-    const input = this.#input;
-    const length = input.length < LENGTH_BYTES ? FRAME_BYTES_MIN : input.readInt32BE(0);
+    const length = this.heldBytes < LENGTH_BYTES ? FRAME_BYTES_MIN : this.#front(LENGTH_BYTES).readInt32BE(0);
     if (length < FRAME_BYTES_MIN || length > FRAME_BYTES_MAX) {
       throw malformed(`This is not CM, whose events have ${FRAME_BYTES_MIN} to ${FRAME_BYTES_MAX} bytes.`);
     }
-    // The rest is copied, so that an idle connection does not hold on to a large chunk.
-    this.#input = input.length < length ? Buffer.from(input) : input.subarray(length);
-    return input.length < length ? undefined : input.subarray(0, length);
+    if (this.heldBytes < length) {
+      // A view of the rest would hold on to the whole chunk for as long as the peer is idle.
+      this.#chunks.splice(0, this.#chunks.length, Buffer.concat(this.#chunks));
+      return undefined;
+    }
+    const front = this.#front(length);
+    this.#chunks[0] = front.subarray(length);
+    this.heldBytes -= length;
+    return front.subarray(0, length);
+  }
+
+  /** Makes the first chunk at least this long. */
+  #front(bytes: number): Buffer {
+    const chunks = this.#chunks;
+    while (chunks[0]?.length === 0) chunks.shift();
+    if ((chunks[0] as Buffer).length >= bytes) return chunks[0] as Buffer;
+    const joined = Buffer.allocUnsafe(bytes);
+    for (let filled = 0; filled < bytes; ) {
+      const chunk = chunks.shift() as Buffer;
+      const copied = chunk.copy(joined, filled);
+      if (copied < chunk.length) chunks.unshift(chunk.subarray(copied));
+      filled += copied;
+    }
+    chunks.unshift(joined);
+    return joined;
   }
 }

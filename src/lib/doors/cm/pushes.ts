@@ -1,7 +1,7 @@
 import * as v from "valibot";
 import { allows } from "../../access/roles.ts";
 import type { Event } from "../../codec/cm/events.ts";
-import { errorNote, type Note } from "../../codec/cm/note.ts";
+import { errorNote, type Note, versionNote } from "../../codec/cm/note.ts";
 import {
   AppendFlag,
   lastPart,
@@ -32,6 +32,8 @@ interface Announced {
 
 interface Push extends Announced {
   readonly upload: Upload;
+  /** The version that `cl` named, which all the bytes of the upload are of. */
+  readonly version?: string;
   begun: boolean;
   /** The size that END gave, once it has come. In scheme 1 it can overtake the bytes. */
   endSize?: number;
@@ -69,7 +71,7 @@ export class Pushes {
     try {
       assertFree(this.#permits, transferKey(file));
       const upload = await this.#onDisk(this.#beginUpload(file, event));
-      this.#permits.set(transferKey(file), { ...file, upload, begun: false });
+      this.#permits.set(transferKey(file), { ...file, upload, version: event.note?.version, begun: false });
     } catch (error) {
       refusal = errorNote(this.#link.report("push", error));
     }
@@ -202,9 +204,14 @@ export class Pushes {
     this.#answerEnd(push, error);
   }
 
-  #answerStart({ fileName, contentID, upload }: Push): void {
+  #answerStart({ fileName, contentID, upload, version }: Push): void {
     const { startAck } = STEPS[this.#link.context.scheme];
-    this.#link.send(this.#route, startAck, { fileName, contentID, receivedFileSize: upload.size });
+    this.#link.send(
+      this.#route,
+      startAck,
+      { fileName, contentID, receivedFileSize: upload.size },
+      versionNote(version),
+    );
   }
 
   /** Without this answer, a stock client can never push that name again. */
