@@ -249,4 +249,18 @@ describe("the CM door", () => {
     assert.deepEqual((await alice.finishPull()).bytes, MEDIUM);
     assertExit(await server.done, 0);
   });
+
+  for (const runtime of RUNTIMES) {
+    test(`a running push is finished and answered before the server stops (${runtime.name})`, async () => {
+      await using lab = new Lab(runtime);
+      const server = await cmServer(lab, 1);
+      const alice = await CmClient.logIn(lab, server);
+      const file = await alice.startPush("a", SMALL.length);
+      server.signal("SIGTERM");
+      await server.logged({ event: "draining" });
+      alice.sendBytes(file, SMALL);
+      assert.equal((await alice.endPush(file)).returnCode, 1);
+      assertExit(await server.done, 0);
+    });
+  }
 });

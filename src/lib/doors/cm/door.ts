@@ -4,12 +4,14 @@ import { plainHost } from "../../codec/address.ts";
 import type { Scheme } from "../../codec/cm/transfer.ts";
 import { listen } from "../../runtime/network.ts";
 import type { Socket } from "../../runtime/socket.ts";
+import { within } from "../../runtime/time.ts";
 import type { DoorContext } from "../context.ts";
 import { Connection } from "./connection.ts";
 import { Dispatcher } from "./dispatcher.ts";
 import { Room } from "./room.ts";
 
 const TICK_MS = 250;
+const LAST_ANSWER_MS = 2000;
 
 /** Serves CM's events, and the data channels of scheme 1, on one port. */
 export async function serveCm(
@@ -51,9 +53,11 @@ export async function serveCm(
   return {
     port: listener.port,
     stopListening: () => listener.close(),
-    close() {
+    async close() {
       listener.close();
       clearInterval(ticker);
+      // The volume counts a push as finished a moment before its client is told so.
+      await within(LAST_ANSWER_MS, Promise.allSettled(room.members.map(({ answered }) => answered)));
       for (const { socket } of connections) socket.destroy();
     },
   };

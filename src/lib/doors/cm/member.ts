@@ -35,6 +35,10 @@ export class Member {
     this.#pushes = new Pushes(this.link);
   }
 
+  get answered(): Promise<void> {
+    return this.#pushes.answered;
+  }
+
   write(frame: Uint8Array): void {
     this.link.connection.socket.write(frame);
   }

@@ -45,6 +45,8 @@ function wrongSize({ fileName, fileSize }: Announced): DfrError {
 
 /** The files that one client is sending to its own folder. */
 export class Pushes {
+  /** Resolves when the file that is being put in place, if any, has had its answer. */
+  answered: Promise<void> = Promise.resolve();
   readonly #link: Link;
   readonly #route: Route;
   readonly #permits = new Map<string, Push>();
@@ -186,10 +188,11 @@ export class Pushes {
       return this.#refuse(push, wrongSize(push));
     }
     this.#permits.delete(transferKey(push));
-    await this.#onDisk(push.upload.commit()).then(
+    this.answered = this.#onDisk(push.upload.commit()).then(
       () => this.#answerEnd(push),
       (error) => this.#answerEnd(push, error),
     );
+    await this.answered;
   }
 
   #holds(push: Push): boolean {
