@@ -134,7 +134,8 @@ describe.each(RUNTIMES)("limits, under a memory cap, $name", (runtime) => {
     for (const { port } of servers) {
       const peers = await connectMany(lab, port, 150);
       const status = await peers[0].status(port === lab.directory.port ? 3 : 7, { name: "data", length: 1 });
-      assert.ok(status === 11 || status === 17, "one who is inside gets an answer");
+      assert.equal(status, 11, "one who is inside is served");
+      await peers.at(-1).whenClosed;
       await Promise.all(peers.map((peer) => peer.close()));
       await eventually(async () => (await lab.cl(["fetch", "data"], { runtime: COMPILED })).code === 0);
     }

@@ -221,6 +221,19 @@ describe.each(RUNTIMES)("cl push, $name", (runtime) => {
     assert.deepEqual(partialsIn(server.folder), []);
   });
 
+  test("a push that ends late does not undo a later one", async () => {
+    await using lab = new Lab(runtime);
+    const server = await lab.fs({}, WRITABLE);
+    const late = await RawPeer.connect(lab, server.port);
+    await late.ask(45, { name: "data", size: 7, sha256: sha256("earlier") });
+    await late.ask(46, Buffer.from("earlier"));
+    const mtimeMs = Date.now();
+    await lab.ok(["push", "-", "data"], { input: "later" });
+    assert.equal(await late.status(47, { name: "data", mtimeMs }), 11);
+    assertFile(`${server.folder}/data`, "later");
+    assert.deepEqual(partialsIn(server.folder), []);
+  });
+
   test("pushes of one name at once give one of them, whole", async () => {
     await using lab = new Lab(runtime);
     for (const _ of [1, 2]) await lab.fs({}, [...WRITABLE, "--limit-upload-rate", "30M"]);

@@ -125,7 +125,7 @@ export class Lab {
     const server = this.start(program, ["--port", 0, "--log-format", "json", ...args], options);
     this.#servers.push(server);
     server.portOf = async (door) => (await server.logged({ event: "listening", door })).port;
-    server.port = await server.portOf("native");
+    server.port = Number((await server.said(/Listening on \S+:(\d+)\./))[1]);
     server.address = `127.0.0.1:${server.port}`;
     return server;
   }
@@ -150,7 +150,7 @@ export class Lab {
     server.folder = folder;
     server.put = (name, content, attributes) => this.put(folder, name, content, attributes);
     if (!ready) return server;
-    await server.logged({ event: "registered" });
+    await server.said(/Registered \d+ files/);
     const names = new Set(Object.keys(files));
     const advertised =
       args.includes("--advertise") && /:(\d+)$/.exec(args[args.indexOf("--advertise") + 1])?.[1];

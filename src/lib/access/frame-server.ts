@@ -1,5 +1,6 @@
 import { type Address, plainHost } from "../codec/address.ts";
 import { asDfrError } from "../codec/errors.ts";
+import { descriptorLimit } from "../runtime/files.ts";
 import { listen } from "../runtime/network.ts";
 import type { Socket } from "../runtime/socket.ts";
 import { type Gate, listenError } from "./gate.ts";
@@ -22,21 +23,21 @@ export interface Door {
 /** Serves the native protocol on one port. */
 export async function serveFrames<Peer>(address: Address, gate: Gate, service: Service<Peer>): Promise<Door> {
   const sessions = new Map<Socket, ServerSession<Peer>>();
+  const lingeringMax = Math.min(LINGERING_REFUSALS_MAX, descriptorLimit() / 16);
   let lingering = 0;
 
   // Staying a moment lets the peer read why, where closing at once would reset the connection.
   const turnAway = (socket: Socket, error: unknown): void => {
-    const timer = setTimeout(
-      () => socket.destroy(),
-      lingering++ < LINGERING_REFUSALS_MAX ? REFUSAL_LINGER_MS : 0,
-    );
+    const timer = setTimeout(() => socket.destroy(), REFUSAL_LINGER_MS);
+    lingering++;
     const close = (): void => {
       lingering--;
       clearTimeout(timer);
     };
     socket.receive({ data() {}, end: () => socket.destroy(), close });
     socket.write(encodeRefusal(asDfrError(error), { extended: false }));
-    socket.end();
+    if (lingering > lingeringMax) socket.destroy();
+    else socket.end();
   };
 
   const accept = (socket: Socket): void => {

@@ -1,5 +1,6 @@
 import { formatAddress, isLoopback } from "../codec/address.ts";
 import { codeOf, DfrError, messageOf } from "../codec/errors.ts";
+import { descriptorLimit } from "../runtime/files.ts";
 import type { Log } from "../runtime/log.ts";
 import type { Endpoint, TlsIdentity } from "../runtime/socket.ts";
 import { sleep } from "../runtime/time.ts";
@@ -28,6 +29,7 @@ export const DEFAULT_LIMITS: ConnectionLimits = {
   stallMs: 300_000,
 };
 
+const DESCRIPTORS_KEPT_MIN = 64;
 const FAILURE_DELAY_MS = 500;
 const FAILURE_DELAY_MS_MAX = 4000;
 const FAILURE_MEMORY_MS = 60_000;
@@ -57,6 +59,11 @@ export class Gate implements GateOptions {
   readonly #byAddress = new Map<string, number>();
   readonly #failures = new Map<string, { count: number; atMs: number }>();
   readonly #buffers = new Map<BufferHolder, number>();
+  /** Descriptors are kept back for files. Deno also never accepts again once it has run out. */
+  readonly #affordable = Math.min(
+    descriptorLimit() * 0.75,
+    Math.max(8, descriptorLimit() - DESCRIPTORS_KEPT_MIN),
+  );
   #bufferBytes = 0;
   readonly #warnedAtMs = new Map<string, number>();
 
@@ -72,6 +79,7 @@ export class Gate implements GateOptions {
     const fromHost = this.#byAddress.get(host) ?? 0;
     const { connections, connectionsPerAddress } = this.limits;
     if (this.connections >= connections) this.#refuse(`${connections} connections`, "--max-connections");
+    if (this.connections >= this.#affordable) this.#refuse("open files", "ulimit -n");
     if (fromHost >= connectionsPerAddress) {
       this.#refuse(`${connectionsPerAddress} connections from ${host}`, "--max-connections-per-address");
     }

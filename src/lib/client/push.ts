@@ -92,7 +92,7 @@ export class Pusher {
 
     // The newest time wins, so this must be later than every copy that cannot be replaced.
     const newestMs = Math.max(0, ...holders.map(({ content }) => content?.mtimeMs ?? 0));
-    const mtimeMs = newestMs < Date.now() ? Date.now() : newestMs + NEWER_BY_MS;
+    const mtimeMs = newestMs <= Date.now() ? Date.now() + 1 : newestMs + NEWER_BY_MS;
     const holds = (server: ServerStatus): boolean => holders.some((holder) => holder.server === server.id);
     const writable = await this.writableServers();
     const others = writable.filter((server) => !holds(server) && (server.freeBytes ?? size) >= size);

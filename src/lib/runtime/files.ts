@@ -172,3 +172,13 @@ export function removeQuietly(path: string): void {
     // Already gone, or not ours to remove. Either way only a working file is left behind.
   }
 }
+
+/** How many files and sockets this process may have open, where the system says. */
+export function descriptorLimit(): number {
+  try {
+    const [, limit] = /^Max open files +(\d+)/m.exec(fs.readFileSync("/proc/self/limits", "utf8")) ?? [];
+    return limit === undefined ? Number.POSITIVE_INFINITY : Number(limit);
+  } catch {
+    return Number.POSITIVE_INFINITY;
+  }
+}

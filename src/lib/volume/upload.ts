@@ -13,7 +13,7 @@ import {
   writeAt,
 } from "../runtime/files.ts";
 import type { Hasher } from "../runtime/hash.ts";
-import type { CatalogEntry } from "./catalog.ts";
+import { type CatalogEntry, entryOf } from "./catalog.ts";
 import type { RateLimit } from "./rate-limit.ts";
 import type { Transfer } from "./transfers.ts";
 
@@ -29,6 +29,8 @@ export interface Expected {
 export interface CommitOptions {
   readonly mtimeMs?: number;
   readonly executable?: boolean;
+  /** Leave a version with a later time in place, if it came while this one was on its way. */
+  readonly yieldToNewer?: boolean;
   /** The door's last chance, just before the rename, to find that the uploader never meant to finish. */
   confirm?(): Promise<void>;
 }
@@ -49,6 +51,8 @@ export interface UploadParts {
   readonly signal?: AbortSignal;
   /** Checked again at the end, since folders can change meanwhile. */
   targetPath(): string;
+  /** The version that has taken the name since this upload began, if one has. */
+  replacement(): CatalogEntry | undefined;
   /** Called in the same turn as the rename. */
   publish(sha256: string | undefined): CatalogEntry;
   announced(): Promise<void>;
@@ -115,6 +119,15 @@ export class Upload {
       if (this.#fault) throw this.#fault;
       await syncFile(fd);
       await attributes.confirm?.();
+      // A push that was overtaken counts as made and then replaced. Renaming now would undo the later one.
+      if (
+        attributes.yieldToNewer &&
+        (this.#parts.replacement()?.mtimeMs ?? 0) > (attributes.mtimeMs ?? Date.now())
+      ) {
+        const overtaken = { ...entryOf(name, fs.fstatSync(fd)), sha256 };
+        await this.#end({ completed: true, keep: false });
+        return overtaken;
+      }
       const target = this.#parts.targetPath();
       fs.renameSync(partialPath, target);
       const published = this.#parts.publish(sha256);

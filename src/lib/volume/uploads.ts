@@ -33,6 +33,7 @@ export interface UploadsOptions {
   assertWritable(): void;
   /** The published version of a name, opened, if there is one. */
   openPublished(name: string): Promise<{ fd: number; entry: CatalogEntry } | undefined>;
+  current(name: string): CatalogEntry | undefined;
   publish(name: string, sha256: string | undefined): CatalogEntry;
   announced(): Promise<void>;
 }
@@ -71,6 +72,7 @@ export class Uploads {
   async #begin(request: UploadRequest, visitor: Visitor): Promise<Upload> {
     const { paths, rate, transfers } = this.#options;
     const { name, owner, makeFolders } = request;
+    const before = this.#options.current(name);
     const newFolders = makeFolders ? this.#missingFolders(name) : [];
     const target = paths.target(name, { makeFolders });
     if (fs.statSync(target, { throwIfNoEntry: false })?.isDirectory()) {
@@ -101,6 +103,7 @@ export class Uploads {
         signal: visitor.signal,
         transfer: transfers.begin("received", name, visitor),
         targetPath: () => paths.target(name, { makeFolders: false }),
+        replacement: () => (this.#options.current(name) === before ? undefined : this.#options.current(name)),
         publish: (sha256) => this.#options.publish(name, sha256),
         announced: this.#options.announced,
         onEnd: () => this.#active.delete(key),

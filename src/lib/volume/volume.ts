@@ -6,6 +6,7 @@ import { refusal } from "../codec/refusals.ts";
 import { realPathOfOpenFile, syncFolder } from "../runtime/files.ts";
 import type { Log } from "../runtime/log.ts";
 import { andThen, type MaybePromise } from "../runtime/tasks.ts";
+import { sleep } from "../runtime/time.ts";
 import { Catalog, type CatalogEntry, entryOf } from "./catalog.ts";
 import { HashCache } from "./hash-cache.ts";
 import { Hasher } from "./hasher.ts";
@@ -20,6 +21,8 @@ import { freeBytes, Uploads } from "./uploads.ts";
 
 /** Long enough for a file that was just renamed into place to be confirmed. */
 const SETTLING_PATIENCE_MS = 100;
+/** A transfer ends before its door has told the peer so. */
+const LAST_REPLIES_MS = 100;
 const { O_RDONLY, O_NONBLOCK = 0 } = fs.constants;
 
 export interface VolumeOptions {
@@ -91,6 +94,7 @@ export class Volume {
       assertWritable: () => this.assertWritable(),
       openPublished: async (name) =>
         this.#lookAgain(name) ? this.#openCurrent(name, options.settleMs * 2) : undefined,
+      current: (name) => catalog.get(name),
       publish: (name, sha256) => this.publish(name, sha256),
       announced: () => this.announced(),
     });
@@ -128,7 +132,9 @@ export class Volume {
   /** Takes no new transfers, and waits up to `ms` for the running ones. Resolves to how many are left. */
   async drain(ms: number): Promise<number> {
     this.#draining = true;
+    if (this.transfers.running === 0) return 0;
     await this.transfers.finished.until(() => this.transfers.running === 0, ms);
+    await sleep(LAST_REPLIES_MS);
     return this.transfers.running;
   }
 

@@ -109,7 +109,7 @@ const COMMANDS = new Map<number, CommandRow<Peer>>([
     Command.commitUpload,
     command("rw", CommitUpload, async (peer, { name, ...attributes }) => {
       const upload = uploadOf(peer);
-      if (upload.name === name) return factsOf(await upload.commit(attributes));
+      if (upload.name === name) return factsOf(await upload.commit({ ...attributes, yieldToNewer: true }));
       await upload.discard();
       throw new DfrError("corrupt", "The upload began under another name.");
     }),
