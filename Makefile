@@ -9,7 +9,7 @@ SOURCES := $(shell find src -type f)
 COMPILE := $(BUN) build --compile --bytecode --format=esm --splitting --minify \
 	--no-compile-autoload-dotenv --no-compile-autoload-bunfig
 
-.PHONY: build demo test lint format bench clean
+.PHONY: build demo test lint format chaos bench release clean
 
 build: $(PROGRAMS)
 
@@ -33,8 +33,14 @@ lint: $(INSTALLED)
 format: $(INSTALLED)
 	$(BUN) --bun $(BIN)/biome check --write
 
+chaos: build
+	@$(BUN) test/chaos/main.ts
+
 bench: build
 	@$(BUN) bench/run.ts $(ONLY)
+
+release: $(INSTALLED)
+	@$(BUN) scripts/release.ts $(ONLY)
 
 clean:
 	rm -rf dist/*

@@ -59,7 +59,7 @@ export class Gate implements GateOptions {
   readonly #byAddress = new Map<string, number>();
   readonly #failures = new Map<string, { count: number; atMs: number }>();
   readonly #buffers = new Map<BufferHolder, number>();
-  /** Descriptors are kept back for files. Deno also never accepts again once it has run out. */
+  /** Descriptors are kept back for files. */
   readonly #affordable = Math.min(
     descriptorLimit() * 0.75,
     Math.max(8, descriptorLimit() - DESCRIPTORS_KEPT_MIN),

@@ -1,6 +1,7 @@
 import { Buffer } from "node:buffer";
 import net from "node:net";
 import tls from "node:tls";
+import { listenOn } from "./node-listener.ts";
 import {
   type Endpoint,
   HandshakeError,
@@ -92,13 +93,7 @@ export const portableNetwork: Network = {
       ? tls.createServer({ ...identity, allowHalfOpen: true, handshakeTimeout: HANDSHAKE_MS }, onSocket)
       : net.createServer({ allowHalfOpen: true }, onSocket);
     server.on("tlsClientError", (_error: Error, native: net.Socket) => native.destroy());
-    return new Promise((resolve, reject) => {
-      // After listening has begun, an error is one failed accept; the server goes on.
-      server.on("error", reject);
-      server.listen({ host, port, backlog: 4096 }, () => {
-        resolve({ port: (server.address() as net.AddressInfo).port, close: () => void server.close() });
-      });
-    });
+    return listenOn(server, { host, port });
   },
 
   connect({ host, port, tls: trust, signal }) {

@@ -1,0 +1,19 @@
+import { runChaos } from "./chaos.ts";
+import { SABOTAGE } from "./sabotage.ts";
+
+const { SEED = "1", FAULTS = "1000", STORE = "redis", BREAK } = process.env;
+if (!["redis", "memory"].includes(STORE) || !(Number(FAULTS) > 0) || (BREAK && !SABOTAGE[BREAK])) {
+  console.error(
+    `Usage: make chaos [SEED=1] [FAULTS=1000] [STORE=redis|memory] [BREAK=${Object.keys(SABOTAGE).join("|")}]`,
+  );
+  process.exit(2);
+}
+
+console.log(
+  `Seed ${SEED}: ${FAULTS} faults on the ${STORE} store${BREAK ? `, with the ${BREAK} rule broken` : ""}.`,
+);
+const report = await runChaos({ seed: SEED, faults: Number(FAULTS), store: STORE, sabotage: BREAK });
+console.log("Faults:", report.faults, "\nExit codes:", report.exitCodes);
+console.log(`At most ${report.mostClients} clients had one file at once. It took ${report.seconds} s.`);
+console.log(report.violations.length === 0 ? "No rule was broken." : report.violations.join("\n"));
+process.exit(report.violations.length === 0 ? 0 : 1);
