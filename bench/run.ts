@@ -1,7 +1,11 @@
+import { spawnSync } from "node:child_process";
 import fs from "node:fs";
 import os from "node:os";
 import path from "node:path";
+import { findProgram } from "../test/support/needs.ts";
 import { Bench } from "./harness.ts";
+import { canMakeHosts } from "./network.ts";
+import { hasOnlyLoopback } from "./peers.ts";
 import { TABLE_HEAD, tableRow } from "./table.ts";
 
 const folder = path.join(import.meta.dir, "suites");
@@ -13,6 +17,12 @@ const chosen = process.argv.length > 2 ? process.argv.slice(2) : all;
 if (chosen.some((suite) => !all.includes(suite))) {
   console.error(`The suites are: ${all.join(", ")}.`);
   process.exit(2);
+}
+
+// Where it may, the run moves into a network of its own, with nothing but loopback.
+if (!hasOnlyLoopback() && canMakeHosts() && findProgram("ip")) {
+  const inside = ["sh", "-c", `${findProgram("ip")} link set lo up && exec "$@"`, "sh", ...process.argv];
+  process.exit(spawnSync("unshare", ["--net", ...inside], { stdio: "inherit" }).status ?? 1);
 }
 
 const machine = `${os.cpus()[0]?.model}, ${os.availableParallelism()} cores, ${Math.round(os.totalmem() / 2 ** 30)} GiB`;
