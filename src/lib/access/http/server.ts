@@ -62,7 +62,7 @@ function turnAway(error: Error & { rawPacket?: Uint8Array }, socket: Socket, gat
   // After a first response has begun, more words could be taken for part of a file.
   if (!code.startsWith("HPE_") || !socket.writable || socket.bytesWritten > 0) return void socket.destroy();
   const status = code === "HPE_HEADER_OVERFLOW" ? 431 : 400;
-  const text = `This port takes HTTP/1.1 requests with at most ${HEAD_BYTES_MAX} bytes before the body.\n`;
+  const text = `This port takes HTTP/1.1, with names percent-encoded and a head of at most ${HEAD_BYTES_MAX} bytes.\n`;
   const head = `HTTP/1.1 ${status} ${http.STATUS_CODES[status]}\r\nConnection: close`;
   socket.end(`${head}\r\nContent-Length: ${text.length}\r\n\r\n${text}`, () => socket.destroy());
 }

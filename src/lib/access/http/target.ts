@@ -16,9 +16,7 @@ export interface Target {
 
 /** Not through `URL`, which would resolve ".." and turn "\" into "/", and so name another file. */
 export function parseTarget(text: string): Target {
-  // The parser gives one character for each byte, and some clients send UTF-8 unescaped.
-  const escaped = text.replace(/[\x80-\xff]/g, (byte) => `%${byte.charCodeAt(0).toString(16)}`);
-  const [, path, query] = /^(?:https?:\/\/[^/?]*)?([^?]*)(.*)$/is.exec(escaped) as RegExpExecArray;
+  const [, path, query] = /^(?:https?:\/\/[^/?]*)?([^?]*)(.*)$/is.exec(text) as RegExpExecArray;
   return { path: path || "/", query: Object.fromEntries(new URLSearchParams(query)) };
 }
 
