@@ -248,6 +248,19 @@ for (const runtime of RUNTIMES) {
       assert.ok((await door.logged({ event: "transfer" })).durationMs > 1400);
     });
 
+    test("an upload that ends during a shutdown is stored and acknowledged", async () => {
+      await using lab = new Lab(runtime);
+      const door = await startDoor(lab, {}, ["--writable"]);
+      const raw = new RawHttp(lab, door.httpPort).send("/files/up", { method: "PUT", "Content-Length": 4 });
+      await untilMetric(lab, door, "dfr_fs_running_transfers", 1);
+      door.signal("SIGTERM");
+      await door.logged({ event: "draining" });
+      raw.socket.write("last");
+      assertExit(await door.done, 0);
+      assert.equal((await raw.whenClosed).response.status, 201);
+      assertFile(`${door.folder}/up`, "last");
+    });
+
     test("metrics, health and the transfer log", async () => {
       await using lab = new Lab(runtime);
       const door = await startDoor(lab, { "telltale.bin": DATA });

@@ -9,12 +9,14 @@ import { silentLog } from "../src/lib/runtime/log.ts";
 import { ask, curl, metricsOf, pathOf, stall, startDoor, startGateway, untilMetric } from "./support/http.ts";
 import { assertExit, bytesOf, Lab, MiB, RUNTIMES, sha256 } from "./support/lab.ts";
 import { testWith } from "./support/needs.ts";
+import { eventually } from "./support/process.ts";
 import { flipAt, fsBehindProxy } from "./support/proxy.ts";
 import { RawPeer } from "./support/raw.ts";
+import { startRedis } from "./support/redis.ts";
 
 const DATA = bytesOf(5 * MiB + 17);
 const BIG = bytesOf(32 * MiB, 1);
-const ODD_NAME = '数据/a#b?c+d p%25 "e".bin';
+const ODD_NAME = '数据/a#b?c+d p% "图".bin';
 const WAYS = [
   { way: "redirect", flags: ["--http-port", 0] },
   { way: "relay", flags: [] },
@@ -71,7 +73,7 @@ for (const runtime of RUNTIMES) {
           "--content-disposition",
         ];
         assertExit(await lab.spawn([...wget, url], { env: { LC_ALL: "C.UTF-8" } }).done, 0);
-        lab.assertOut('a#b?c+d p%25 "e".bin', DATA);
+        lab.assertOut('a#b?c+d p% "图".bin', DATA);
 
         for (const name of ["one", "many"]) {
           const aria = ["aria2c", "--no-conf", "--enable-dht=false", "-x4", "-k1M", `--header=${login[1]}`];
@@ -140,15 +142,18 @@ for (const runtime of RUNTIMES) {
       const port = await RawPeer.listen(lab, async (peer) => {
         const { code, json } = await peer.next();
         if (code !== 7) return peer.send(17);
-        if (json.name === "short") peer.socket.end("11|100|only this");
+        if (json.name === "gone") peer.send(14);
+        else if (json.name === "short") peer.socket.end("11|100|only this");
         else peer.send(11, json.name === "deaf" ? DATA : DATA.subarray(json.offset));
       });
       const registrar = await RawPeer.connect(lab, gateway.port);
-      for (const name of ["old", "short", "deaf"]) await registrar.ask(1, { name, port, maxClients: 1 });
+      for (const name of ["old", "short", "deaf", "gone"])
+        await registrar.ask(1, { name, port, maxClients: 1 });
       await assertRanges(lab, gateway, "old");
       const short = await ask(lab, gateway, "/files/short");
       assert.ok(short.headers["content-length"] === "100" && "only this".startsWith(short.text));
       assert.equal((await ask(lab, gateway, "/files/deaf", { Range: "bytes=5-" })).status, 502);
+      assert.equal((await ask(lab, gateway, "/files/gone")).status, 404);
     });
   });
 }
@@ -281,3 +286,30 @@ test("a store that is away is 503, and shows in health and metrics", async () =>
   }
   assert.equal((await metricsOf(lab, gateway)).dfr_store_up, 0);
 });
+
+testWith("curl", "redis-server")(
+  "over Redis, waiters are served from another directory's server",
+  async () => {
+    await using lab = new Lab();
+    const redis = await startRedis(lab);
+    await lab.dfr(["--store", redis.url]);
+    const gateway = await startGateway(lab, ["--store", redis.url]);
+    const waiters = ["door", "door", "relay", "relay"].map((name) =>
+      curl(lab, ["-fL", `${gateway.url}/files/${name}?wait=60`]),
+    );
+    await lab.status((status) => status.queued === 4);
+    await startDoor(lab, { door: DATA }, ["--max-clients", 1]);
+    await lab.fs({ relay: DATA }, ["--max-clients", 1]);
+    for (const waiter of waiters) assert.ok((await waiter.done).bytes.equals(DATA), waiter.stderr);
+    await lab.status((status) => status.slotsInUse === 0);
+    const { files } = JSON.parse((await ask(lab, gateway, "/api/files?search=ELA")).text);
+    assert.deepEqual(
+      files.map(({ name }) => name),
+      ["relay"],
+    );
+
+    await redis.kill();
+    await eventually(async () => (await ask(lab, gateway, "/healthz")).status === 503);
+    assert.equal((await ask(lab, gateway, "/files/door")).status, 503);
+  },
+);

@@ -106,7 +106,7 @@ test("it shows copies, conflicts, servers, queues and throughput, in both themes
   const gateway = await startGateway(lab);
   const shared = {
     "builds/app-2.4.1.tar.gz": bytesOf(3 * MiB),
-    "data/训练集 2026.parquet": bytesOf(900_000),
+    "data/training set.parquet": bytesOf(900_000),
   };
   const own = { "images/base.iso": bytesOf(32 * MiB), "models/atlas-7b.safetensors": bytesOf(96 * MiB) };
   const limits = ["--max-clients", "*.iso=1", "--limit-rate", "12M"];

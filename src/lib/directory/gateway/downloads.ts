@@ -4,6 +4,7 @@ import { nameInPath, waitMsOf } from "../../access/http/target.ts";
 import type { Grant, Location } from "../../codec/directory-messages.ts";
 import { DfrError, isKind } from "../../codec/errors.ts";
 import { quoted } from "../../codec/names.ts";
+import { refusal } from "../../codec/refusals.ts";
 import { Guest } from "./guest.ts";
 import { HandOvers } from "./hand-overs.ts";
 import type { GatewayOptions } from "./options.ts";
@@ -53,7 +54,7 @@ export class Downloads {
     const patience = this.#handOvers.patience(name, waitMs);
     const hasDoor = async (location: Location): Promise<boolean> =>
       (await doorFor(exchange, location, this.#options)) !== undefined;
-    let fault: HttpRefusal | undefined;
+    let fault: Error | undefined;
     for (let tried = 0; tried < SERVERS_TRIED_MAX; tried++) {
       // HEAD needs no slot, except on a server that can tell a size only by sending the file.
       const seen = isHead ? await guest.look() : undefined;
@@ -67,14 +68,22 @@ export class Downloads {
       try {
         return (await this.#sendTo(location, download)) === "redirected" && !isHead ? slot : undefined;
       } catch (error) {
-        if (!(error instanceof DfrError) || exchange.signal.aborted || error.kind === "busy") throw error;
-        fault = new HttpRefusal(502, `Cannot relay ${quoted(name)}: ${error.message}`);
-        this.#options.gate.warnRarely("relay", fault.message);
+        if (exchange.signal.aborted) throw error;
+        fault = this.#relayFault(error, name);
         if (exchange.status !== undefined) break;
         await guest.shun(location);
       }
     }
     throw fault;
+  }
+
+  /** What to answer if no other server does better. Throws what another server would not help with. */
+  #relayFault(error: unknown, name: string): Error {
+    if (!(error instanceof DfrError) || ["busy", "settling", "changed"].includes(error.kind)) throw error;
+    if (error.kind === "not-found") return refusal("unknown", name);
+    const message = `Cannot relay ${quoted(name)}: ${error.message}`;
+    this.#options.gate.warnRarely("relay", message);
+    return new HttpRefusal(502, message);
   }
 
   async #sendTo(location: Location, { exchange, untilMs }: Download): Promise<"redirected" | "relayed"> {

@@ -97,7 +97,7 @@ async function plainUpstream(location: Location, options: UpstreamOptions): Prom
       // To the end, so that the reply's size shows whether this is still a file of that size.
       file = await ask({ offset: start });
       if (file.size !== entry.size - start) {
-        throw new DfrError("changed", "The file has changed, or its server ignores offsets.");
+        throw new DfrError("other", "The file has changed, or its server ignores offsets.");
       }
     }
     yield* file.chunks(end - start);
