@@ -1,6 +1,7 @@
 import { describe, test } from "bun:test";
 import assert from "node:assert/strict";
 import fs from "node:fs";
+import net from "node:net";
 import { makeCertificates } from "./support/certificates.ts";
 import {
   ask,
@@ -16,6 +17,7 @@ import {
 import { assertExit, assertFile, bytesOf, Lab, MiB, RUNTIMES } from "./support/lab.ts";
 import { testWith } from "./support/needs.ts";
 import { eventually } from "./support/process.ts";
+import { RawPeer } from "./support/raw.ts";
 
 const TOKENS = { DFR_TOKEN: "full:sécret", DFR_READ_TOKEN: "read-secret" };
 
@@ -102,8 +104,8 @@ for (const runtime of RUNTIMES) {
         while (held.at(-1).response.status === 200) held.push(await from(`127.0.0.${held.length}`));
         assert.match(held.at(-1).response.text, /limit of 8 connections/);
         for (const raw of held) raw.socket.destroy();
-        await eventually(async () => (await ask(lab, server, "/healthz")).status === 200);
-        await untilMetric(lab, server, "dfr_connections", server === lab.directory ? 2 : 1);
+        const atRest = `\ndfr_connections ${server === lab.directory ? 2 : 1}\n`;
+        await eventually(async () => (await ask(lab, server, "/metrics")).text.includes(atRest));
       }
     });
 
@@ -226,4 +228,46 @@ testWith("prlimit")("running out of file descriptors is survived", async () => {
   await eventually(() => fs.readdirSync(`/proc/${door.pid}/fd`).length >= 63);
   for (const raw of crowd) raw.socket.destroy();
   await eventually(async () => (await ask(lab, door, "/files/a")).text === "A");
+});
+
+test("one address far past its cap costs little memory, and others are still served", async () => {
+  await using lab = new Lab();
+  for (const server of await bothPorts(lab, [
+    "--max-connections-per-address",
+    100,
+    "--sign-in-timeout",
+    60,
+  ])) {
+    const before = server.peakMiB;
+    const crowd = Array.from(
+      { length: 800 },
+      () => new RawHttp(lab, server.httpPort, { localAddress: "127.0.0.2" }),
+    );
+    for (const { socket } of crowd) socket.write(`GET /healthz HTTP/1.1\r\nX: ${"x".repeat(15_000)}`);
+    assert.equal((await ask(lab, server, "/healthz")).status, 200);
+    await eventually(() => crowd.filter((raw) => raw.closed).length === 700);
+    assert.equal((await metricsOf(lab, server)).dfr_refused_connections_total, 700);
+    assert.ok(server.peakMiB - before < 64, `it grew by ${server.peakMiB - before} MiB`);
+    for (const { socket } of crowd) socket.destroy();
+  }
+});
+
+test("replies that nobody reads are bounded by --max-buffer", async () => {
+  await using lab = new Lab();
+  const gateway = await startGateway(lab, ["--max-buffer", "600K"]);
+  const server = await RawPeer.connect(lab, gateway.port);
+  for (let index = 0; index < 50; index++) {
+    await server.ask(1, { name: `${index}${"\u0001".repeat(1500)}`, port: 1, maxClients: 1 });
+  }
+  for (let peers = 0; peers < 2; peers++) {
+    const deaf = net
+      .connect(gateway.httpPort, "127.0.0.1")
+      .pause()
+      .on("error", () => {});
+    lab.defer(() => deaf.destroy());
+    deaf.write("GET /api/files HTTP/1.1\r\nHost: 127.0.0.1\r\n\r\n".repeat(30));
+  }
+  await gateway.said(/--max-buffer/);
+  await untilMetric(lab, gateway, "dfr_connections", 3);
+  assert.equal(JSON.parse((await ask(lab, gateway, "/api/files")).text).files.length, 50);
 });

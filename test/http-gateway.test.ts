@@ -89,9 +89,11 @@ for (const runtime of RUNTIMES) {
         const gateway = await startGateway(lab, ["--sign-in-timeout", "1s", "--frame-timeout", "1s"]);
         const url = `${gateway.url}/files/late?wait=600`;
         const clients = [];
-        for (const [index, program] of ["curl", "cl", "curl", "curl", "curl"].entries()) {
+        // On a loaded machine, a cl could pass a redirected curl that is slow to reach the door.
+        const clIndex = way === "redirect" ? 0 : 1;
+        for (const index of [0, 1, 2, 3, 4]) {
           clients.push(
-            program === "cl"
+            index === clIndex
               ? lab.start("cl", ["fetch", "--wait", "late", "-o", "-"])
               : curl(lab, ["-fL", "-r", `${index}-`, url]),
           );
@@ -105,7 +107,7 @@ for (const runtime of RUNTIMES) {
         for (const index of [0, 1, 2, 4]) clients[index].done.then(() => order.push(index));
         for (const index of [0, 1, 2, 4]) {
           assertExit(await clients[index].done, 0);
-          assert.ok(clients[index].bytes.equals(DATA.subarray(index === 1 ? 0 : index)));
+          assert.ok(clients[index].bytes.equals(DATA.subarray(index === clIndex ? 0 : index)));
         }
         assert.deepEqual(order, [0, 1, 2, 4]);
         await server.logged({ event: "transfer", completed: true }, 4);

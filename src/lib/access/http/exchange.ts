@@ -7,8 +7,12 @@ import type { BufferHolder, Gate } from "../gate.ts";
 import { type Headers, HttpRefusal } from "./refusal.ts";
 import { parseTarget, type Target } from "./target.ts";
 
-/** Progress shows only when a write ends, so this is what a reader must take within the stall timeout. */
-const WRITE_BYTES_MAX = 256 * 1024;
+/** Progress shows only when a write ends, so a reader must take one within the stall timeout. */
+const SMALL_WRITE_BYTES = 128 * 1024;
+/** Large writes cost less. They are for a reader that has just taken more than any buffers hold, quickly. */
+const LARGE_WRITE_BYTES = 1024 * 1024;
+const QUICK_RUN_BYTES = 8 * 1024 * 1024;
+const QUICK_WRITE_MS = 100;
 /** Closing on a body that is still coming resets the connection, and the peer would lose our answer. */
 const UNREAD_BODY_MS = 2000;
 
@@ -45,6 +49,7 @@ export class Exchange {
   readonly #gate: Gate;
   #incoming: AsyncIterator<Uint8Array> | undefined;
   #bodyUnread: boolean;
+  #quickBytes = 0;
 
   constructor(request: IncomingMessage, response: ServerResponse, line: Line, gate: Gate) {
     this.method = request.method ?? "";
@@ -132,13 +137,17 @@ export class Exchange {
   }
 
   async #write(bytes: Uint8Array): Promise<void> {
-    for (let offset = 0; offset < bytes.length; offset += WRITE_BYTES_MAX) {
-      const part = bytes.subarray(offset, offset + WRITE_BYTES_MAX);
+    for (let offset = 0; offset < bytes.length; ) {
+      const bytesMax = this.#quickBytes < QUICK_RUN_BYTES ? SMALL_WRITE_BYTES : LARGE_WRITE_BYTES;
+      const part = bytes.subarray(offset, offset + bytesMax);
+      const startedMs = performance.now();
       await this.#fromPeer(
         new Promise((resolve, reject) => {
           this.#response.write(part, (error) => (error ? reject(error) : resolve(true)));
         }),
       );
+      this.#quickBytes = performance.now() - startedMs < QUICK_WRITE_MS ? this.#quickBytes + part.length : 0;
+      offset += part.length;
     }
   }
 
