@@ -21,9 +21,9 @@ import { RawPeer } from "./support/raw.ts";
 
 const TOKENS = { DFR_TOKEN: "full:sécret", DFR_READ_TOKEN: "read-secret" };
 
-async function bothPorts(lab, args) {
-  const gateway = await startGateway(lab, args);
-  return [gateway, await startDoor(lab, { a: "A" }, args)];
+async function bothPorts(lab, args, options) {
+  const gateway = await startGateway(lab, args, options);
+  return [gateway, await startDoor(lab, { a: "A" }, args, options)];
 }
 
 for (const runtime of RUNTIMES) {
@@ -230,27 +230,30 @@ testWith("prlimit")("running out of file descriptors is survived", async () => {
   await eventually(async () => (await ask(lab, door, "/files/a")).text === "A");
 });
 
-test("one address far past its cap costs little memory, and others are still served", async () => {
-  await using lab = new Lab();
-  for (const server of await bothPorts(lab, [
-    "--max-connections-per-address",
-    100,
-    "--sign-in-timeout",
-    60,
-  ])) {
-    const before = server.peakMiB;
-    const crowd = Array.from(
-      { length: 800 },
-      () => new RawHttp(lab, server.httpPort, { localAddress: "127.0.0.2" }),
-    );
-    for (const { socket } of crowd) socket.write(`GET /healthz HTTP/1.1\r\nX: ${"x".repeat(15_000)}`);
-    assert.equal((await ask(lab, server, "/healthz")).status, 200);
-    await eventually(() => crowd.filter((raw) => raw.closed).length === 700);
-    assert.equal((await metricsOf(lab, server)).dfr_refused_connections_total, 700);
-    assert.ok(server.peakMiB - before < 64, `it grew by ${server.peakMiB - before} MiB`);
-    for (const { socket } of crowd) socket.destroy();
-  }
-});
+testWith("prlimit")(
+  "under a memory cap, others are served while one address is far past its limit",
+  async () => {
+    await using lab = new Lab();
+    for (const server of await bothPorts(lab, [
+      "--max-connections-per-address",
+      100,
+      "--sign-in-timeout",
+      60,
+    ])) {
+      const before = server.peakMiB;
+      const crowd = Array.from(
+        { length: 800 },
+        () => new RawHttp(lab, server.httpPort, { localAddress: "127.0.0.2" }),
+      );
+      for (const { socket } of crowd) socket.write(`GET /healthz HTTP/1.1\r\nX: ${"x".repeat(15_000)}`);
+      assert.equal((await ask(lab, server, "/healthz")).status, 200);
+      await eventually(() => crowd.filter((raw) => raw.closed).length === 700);
+      assert.equal((await metricsOf(lab, server)).dfr_refused_connections_total, 700);
+      assert.ok(server.peakMiB - before < 64, `it grew by ${server.peakMiB - before} MiB`);
+      for (const { socket } of crowd) socket.destroy();
+    }
+  },
+);
 
 test("replies that nobody reads are bounded by --max-buffer", async () => {
   await using lab = new Lab();
