@@ -5,9 +5,6 @@ BUN := $(BIN)/bun
 INSTALLED := node_modules/.installed
 PROGRAMS := dist/dfr dist/fs dist/cl
 SOURCES := $(shell find src -type f)
-# A binary must not read .env or bunfig.toml from the folder that it downloads into.
-COMPILE := $(BUN) build --compile --bytecode --format=esm --splitting --minify \
-	--no-compile-autoload-dotenv --no-compile-autoload-bunfig
 
 .PHONY: build demo test lint format chaos bench release clean
 
@@ -17,8 +14,8 @@ $(INSTALLED): package.json package-lock.json
 	sh scripts/install.sh
 	touch $@
 
-dist/%: src/%.ts $(SOURCES) $(INSTALLED) Makefile
-	$(COMPILE) $< --outfile $@
+dist/%: src/%.ts $(SOURCES) $(INSTALLED) scripts/compile.ts
+	@$(BUN) scripts/compile.ts $*
 
 demo: build
 	@$(BUN) scripts/demo.ts

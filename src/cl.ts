@@ -1,3 +1,4 @@
+#!/usr/bin/env -S bun --no-env-file --config=/dev/null
 import { quoted } from "./lib/codec/names.ts";
 import { closest } from "./lib/codec/spelling.ts";
 import { runFetch } from "./lib/terminal/cl/fetch.ts";
@@ -36,4 +37,10 @@ async function main(args: string[]): Promise<number> {
   });
 }
 
-runProgram("cl", (args) => main(args).catch((error) => (isClosedPipe(error) ? 0 : Promise.reject(error))));
+async function remoteNames(prefix: string, args: string[]): Promise<string[]> {
+  return (await import("./lib/terminal/cl/remote-names.ts")).remoteNames(prefix, args);
+}
+
+runProgram({ usage: CL_USAGE, subcommands: CL_USAGES, remoteNames }, (args) =>
+  main(args).catch((error) => (isClosedPipe(error) ? 0 : Promise.reject(error))),
+);

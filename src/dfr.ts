@@ -1,3 +1,4 @@
+#!/usr/bin/env -S bun --no-env-file --config=/dev/null
 import { serveFrames } from "./lib/access/frame-server.ts";
 import { refuseUnguarded } from "./lib/access/gate.ts";
 import { directoryService } from "./lib/directory/service.ts";
@@ -9,7 +10,7 @@ import { runCommand, runProgram } from "./lib/terminal/program.ts";
 import { createGate, Lifetime, logDoors } from "./lib/terminal/server.ts";
 import { openStore } from "./lib/terminal/store.ts";
 
-runProgram("dfr", (args) =>
+runProgram({ usage: DFR_USAGE }, (args) =>
   runCommand(DFR_USAGE, args, async (flags, operands) => {
     if (operands.length > 0)
       throw usageError(DFR_USAGE, "dfr takes only flags. It is fs that serves a folder.");

@@ -1,3 +1,4 @@
+#!/usr/bin/env -S bun --no-env-file --config=/dev/null
 import { Directories } from "./lib/access/directories.ts";
 import { serveFrames } from "./lib/access/frame-server.ts";
 import { refuseUnguarded } from "./lib/access/gate.ts";
@@ -20,7 +21,7 @@ import { plural } from "./lib/terminal/text.ts";
 import { defaultCacheFolder } from "./lib/volume/hash-cache.ts";
 import { Volume } from "./lib/volume/volume.ts";
 
-runProgram("fs", (args) =>
+runProgram({ usage: FS_USAGE }, (args) =>
   runCommand(FS_USAGE, args, async (flags, [folder, ...extra]) => {
     if (flags["add-user"] !== undefined) return runAddUser(flags["add-user"], flags.users);
     if (folder === undefined || extra.length > 0) throw usageError(FS_USAGE, "Name one folder to serve.");

@@ -135,7 +135,7 @@ describe.each(RUNTIMES)("limits, under a memory cap, $name", (runtime) => {
       const peers = await connectMany(lab, port, 150);
       const status = await peers[0].status(port === lab.directory.port ? 3 : 7, { name: "data", length: 1 });
       assert.equal(status, 11, "one who is inside is served");
-            await Promise.all(peers.map((peer) => peer.close()));
+      await Promise.all(peers.map((peer) => peer.close()));
       await eventually(async () => (await lab.cl(["fetch", "data"], { runtime: COMPILED })).code === 0);
     }
     assert.deepEqual(

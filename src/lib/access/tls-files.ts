@@ -1,4 +1,5 @@
 import { DfrError, messageOf } from "../codec/errors.ts";
+import { nodeCrypto } from "../runtime/builtins.ts";
 import type { TlsIdentity } from "../runtime/socket.ts";
 import { readLines } from "./text-file.ts";
 
@@ -24,7 +25,7 @@ export function readIdentity(
   }
   const cert = readPem(certPath, "the certificate", "CERTIFICATE");
   const key = readPem(keyPath, "the key", "PRIVATE KEY");
-  const { X509Certificate, createPrivateKey, createPublicKey } = process.getBuiltinModule("node:crypto");
+  const { X509Certificate, createPrivateKey, createPublicKey } = nodeCrypto();
   let fault: string | undefined;
   try {
     const spki = { type: "spki", format: "pem" } as const;

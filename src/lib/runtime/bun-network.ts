@@ -1,4 +1,5 @@
 import { Buffer } from "node:buffer";
+import { nodeTls } from "./builtins.ts";
 import {
   type ConnectOptions,
   type Endpoint,
@@ -138,7 +139,7 @@ function connect({ host, port, tls, signal }: ConnectOptions): Promise<Socket> {
           else if (!tls) ready(native);
         },
         handshake(native, success, error) {
-          const { checkServerIdentity } = process.getBuiltinModule("node:tls");
+          const { checkServerIdentity } = nodeTls();
           const fault =
             error ?? (success ? checkServerIdentity(host, native.getPeerCertificate()) : undefined);
           if (success && !fault) return ready(native);

@@ -20,7 +20,9 @@ function hasDescriptorsLeft(): boolean {
 export async function listenOn(server: net.Server, endpoint: Endpoint): Promise<Listener> {
   await new Promise<void>((resolve, reject) => {
     // After listening has begun, an error is one failed accept; the server goes on.
-    server.on("error", reject).listen({ host: endpoint.host, port: endpoint.port, backlog: BACKLOG }, resolve);
+    server
+      .on("error", reject)
+      .listen({ host: endpoint.host, port: endpoint.port, backlog: BACKLOG }, resolve);
   });
   const { port } = server.address() as net.AddressInfo;
 

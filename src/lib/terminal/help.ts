@@ -18,11 +18,14 @@ export function helpText(usage: Usage): string {
   const flags = Object.entries(usage.flags).map(([name, flag]) => flagRow(usage, name, flag));
   const environment =
     usage.environment === "all" && "Every flag has an environment variable: --log-format is DFR_LOG_FORMAT.";
+  const completion = usage.command.includes(" ")
+    ? []
+    : [["--completion SHELL", "Print the completion script for bash, zsh or fish"]];
   const sections = [
     `${usage.summary}\n`,
     `${`Usage: ${usage.command} [FLAGS] ${usage.operands}`.trimEnd()}\n`,
     `Examples:\n${table(usage.examples, "  ")}`,
-    `Flags:\n${table([...flags, ["-h, --help", "Show this help"], ["-V, --version", "Show the version"]], "  ")}`,
+    `Flags:\n${table([...flags, ["-h, --help", "Show this help"], ["-V, --version", "Show the version"], ...completion], "  ")}`,
     [usage.notes, environment].flatMap((note) => (note ? `${note}\n` : [])).join(""),
   ];
   return sections.filter(Boolean).join("\n");

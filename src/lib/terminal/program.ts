@@ -1,4 +1,5 @@
 import { codeOf, DfrError, type ErrorKind, messageOf } from "../codec/errors.ts";
+import type { Completable } from "./completion.ts";
 import { type Flags, type FlagValues, parseCommandLine, type Usage } from "./flags.ts";
 import { helpText } from "./help.ts";
 import { writeErr, writeOut } from "./output.ts";
@@ -31,14 +32,17 @@ export function reportError(program: string, error: unknown): void {
 }
 
 /** Runs `main`, and exits with its code. Whatever goes wrong, the user sees one line and no stack trace. */
-export function runProgram(program: string, main: (args: string[]) => Promise<number>): void {
+export function runProgram(program: Completable, main: (args: string[]) => Promise<number>): void {
   const fail = (error: unknown): never => {
-    reportError(program, error);
+    reportError(program.usage.command, error);
     process.exit(exitCodeOf(error));
   };
   process.on("uncaughtException", fail);
   process.on("unhandledRejection", fail);
-  main(process.argv.slice(2)).then((code) => process.exit(code), fail);
+  const args = process.argv.slice(2);
+  const complete = async (): Promise<number> =>
+    (await import("./completion.ts")).runCompletion(program, args.slice(1));
+  (args[0] === "--completion" ? complete() : main(args)).then((code) => process.exit(code), fail);
 }
 
 /** Answers --help and --version, or else runs the command. */

@@ -1,0 +1,29 @@
+import { DIRECTORY_FLAGS } from "../directory-flags.ts";
+import { parseCommandLine } from "../flags.ts";
+import { clientFor } from "./common.ts";
+import { CL_USAGE } from "./usage.ts";
+
+const NAMES_MAX = 20_000;
+/** A shell stands still while it waits for us. */
+const PATIENCE_MS = 1500;
+
+/** For completion: the files and folders, one level deep, that start with `prefix`. */
+export async function remoteNames(prefix: string, args: string[]): Promise<string[]> {
+  const reaching = args.flatMap((arg, index) => {
+    const [, name = "", inline] = /^--([^=]*)(=)?/.exec(arg) ?? [];
+    return Object.hasOwn(DIRECTORY_FLAGS, name) ? args.slice(index, index + (inline ? 1 : 2)) : [];
+  });
+  const line = parseCommandLine({ ...CL_USAGE, flags: DIRECTORY_FLAGS }, reaching);
+  if (line.asks !== "run") return [];
+  const signal = AbortSignal.timeout(PATIENCE_MS);
+  const names = new Set<string>();
+  try {
+    for await (const { name } of clientFor(line.flags).list(prefix, { signal })) {
+      const slash = name.indexOf("/", prefix.length);
+      if (names.add(slash < 0 ? name : name.slice(0, slash + 1)).size === NAMES_MAX) break;
+    }
+  } catch {
+    // What has come so far is still of use.
+  }
+  return [...names];
+}
