@@ -81,6 +81,33 @@ describe.each(RUNTIMES)("two directories, $name", (runtime) => {
   });
 });
 
+withRedis(
+  "the gateway shows and serves the other directory's files, and says when Redis is away",
+  async () => {
+    await using lab = new Lab();
+    const { redis, first, second } = await twoDirectories(lab, ["--http-port", 0]);
+    const server = await lab.fs({ atlas: "atlas" }, ["--dfr", first.address]);
+    const site = `http://127.0.0.1:${await second.portOf("http")}`;
+    const get = (path) => fetch(site + path);
+    assert.equal(await (await get("/files/atlas")).text(), "atlas");
+    assert.equal((await (await get("/api/status")).json()).servers[0].port, server.port);
+    assert.equal((await (await get("/api/files")).json()).files[0].name, "atlas");
+    assert.equal((await get("/healthz")).status, 200);
+
+    await redis.kill();
+    await second.logged({ event: "store-away" });
+    for (const path of ["/healthz", "/files/atlas", "/api/status"]) {
+      const response = await get(path);
+      assert.equal(response.status, 503, path);
+      assert.match(await response.text(), /Redis/);
+    }
+    await redis.start();
+    await eventually(async () => (await get("/healthz")).ok);
+    await lab.listed("atlas");
+    assert.equal(await (await get("/files/atlas")).text(), "atlas");
+  },
+);
+
 withRedis("a running transfer outlives its directory, and Redis", async () => {
   await using lab = new Lab();
   const { redis, first, both } = await twoDirectories(lab);

@@ -173,8 +173,11 @@ withRedis("dfr may start before Redis, and prefixes and databases keep repositor
   await redis.kill();
   const directory = await lab.dfr(["--store", redis.url]);
   assert.match((await directory.logged({ event: "store-away" })).message, /127\.0\.0\.1.*ECONNREFUSED/);
+  const astray = await lab.dfr(["--store", `${redis.url}/99`]);
   await redis.start();
   await assertServes(lab);
+  await astray.said(/another database/);
+  assert.equal(await (await RawPeer.connect(lab, astray.port)).status(3, { name: "atlas" }), 17);
   for (const suffix of ["/1", "?prefix=other"]) {
     const apart = await lab.dfr(["--store", redis.url + suffix]);
     assert.equal((await lab.ok(["status", "--json", "--dfr", apart.address])).json.names, 0);

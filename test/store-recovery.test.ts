@@ -135,6 +135,23 @@ test("until every directory has rebuilt, no slot is given twice and no name is u
   assert.deepEqual([first.notified, second.notified], [[name], []]);
 });
 
+test("an outdated copy is not handed out while the newer one is being put back", async () => {
+  await using lab = new Lab();
+  const redis = await startRedis(lab);
+  await using repository = await Repository.onRedis(redis.url);
+  const [one, other] = repository.stores;
+  const dated = (mtimeMs) => ({ [name]: { content: { size: 1, mtimeMs } } });
+  const ahead = Object.fromEntries(Array.from({ length: 3000 }, (_, index) => [`file-${index}`, {}]));
+  await repository.server("old", dated(1), { store: one });
+  await repository.server("new", { ...ahead, ...dated(2) }, { store: other });
+  await redis.call("FLUSHDB");
+  for (const store of repository.stores) await assert.rejects(store.status(), away);
+  repository.clock.advanceMs(0);
+  await eventually(() => !one.fault());
+  const client = repository.join(one);
+  assert.equal(await eventually(async () => (await client.obtain({ name })).server), "new");
+});
+
 test("a directory that does not come back with Redis holds the others up for one lease", async () => {
   await using lab = new Lab();
   const redis = await startRedis(lab);

@@ -21,10 +21,11 @@ export interface LinkOptions {
 
 type Client = (Redis | Cluster) & { repository(key: string, request: string): Promise<unknown> };
 
+const NO_SUCH_DATABASE = /DB index|SELECT is not allowed/;
 const REMEDIES: [symptom: RegExp, kind: ErrorKind, remedy: string][] = [
   [/WRONGPASS|NOAUTH|invalid password/, "denied", "Put the right user and password in --store."],
   [/NOPERM|ACL|can't (?:run|access)/, "denied", "Let its user run scripts on the keys with our prefix."],
-  [/DB index|SELECT is not allowed/, "invalid", "Name another database in --store."],
+  [NO_SUCH_DATABASE, "invalid", "Name another database in --store."],
   [
     /certificate|cert's|altnames/i,
     "invalid",
@@ -112,6 +113,8 @@ export class RedisLink implements Link {
     this.#client = createClient(address, options);
     this.#client.on("error", (error: Error & { lastNodeError?: Error }) => {
       this.#lastError = error.lastNodeError ?? error;
+      // ioredis would carry on in database 0, which may hold another repository.
+      if (NO_SUCH_DATABASE.test(error.message)) this.#client.disconnect(true);
     });
   }
 
@@ -119,7 +122,6 @@ export class RedisLink implements Link {
   static async open(address: RedisAddress, options: LinkOptions): Promise<RedisLink> {
     const link = new RedisLink(address, options);
     await within(START_MS, new Promise((done) => link.#client.once("ready", done).once("error", done)));
-    // ioredis would carry on in database 0 after a refused SELECT.
     const error = link.#lastError ? link.#explain(link.#lastError) : undefined;
     if (!error || error.kind === "unreachable") return link;
     link.close();

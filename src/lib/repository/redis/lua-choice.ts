@@ -55,6 +55,9 @@ end
 
 -- The copies that fit, or why there are none.
 local function fitting(entry, want)
+  -- The usual case leaves nothing to choose.
+  local only = #entry.copies == 1 and entry.copies[1]
+  if only and not (want.sha256 or want.avoid or only[SETTLING]) and isLive(only) then return entry.copies end
   local found = fittingCopies(filter(entry.copies, isLive), want)
   if (found == 'unknown' and isLoading()) or (found == 'mismatch' and mayLackCopies()) then
     return 'settling'

@@ -8,7 +8,10 @@ local session = request.directory .. '-' .. request.number
 local function claimOf(owner, id) return unpacked(call('HGET', P .. 'claims:' .. owner, id)) end
 
 local function liveCopy(entry, copyId)
-  return find(entry.copies, function(copy) return copy[ID] == copyId and isLive(copy) end)
+  local copies = entry.copies
+  for i = 1, #copies do
+    if copies[i][ID] == copyId and isLive(copies[i]) then return copies[i] end
+  end
 end
 
 -- Returns whether that copy is still there.
@@ -102,7 +105,7 @@ local function take(entry, op, hasTurn)
   if not copy or (op.want.spare and entry.queued > 0) then return '"busy"' end
   if op.full then return '"full"' end
   occupy(session, op.id, entry, copy[ID])
-  return '["' .. copy[ID] .. '",' .. locationOf(copy, ',"copies":' .. #copies) .. ']'
+  return '["' .. copy[ID] .. '",' .. locationOf(copy) .. ',' .. #copies .. ']'
 end
 
 function OPS.take(op)

@@ -151,7 +151,7 @@ function OPS.servers()
 end
 
 local function scanActive(cursor, visit)
-  local page = call('HSCAN', P .. 'active', cursor, 'COUNT', ${STEP})
+  local page = call('HSCAN', ACTIVE, cursor, 'COUNT', ${STEP})
   for i = 1, #page[2], 2 do visit(entryOf(page[2][i])) end
   return page[1]
 end

@@ -15,6 +15,7 @@
  */
 export const LUA_STATE = `
 local P = KEYS[1]
+local NAMES, ACTIVE = P .. 'names', P .. 'active'
 local call, pack = redis.call, cmsgpack.pack
 local request = cjson.decode(ARGV[1])
 local time = call('TIME')
@@ -71,13 +72,15 @@ end
 -- A copy is an array, to keep it small. Its id outlasts a rebuild, so the slots held at it do too.
 local SERVER, TOKEN, ID, NAME, MAX, BUSY, SETTLING, MTIME, SHA256, JSON = 1, 2, 3, 4, 5, 6, 7, 8, 9, 10
 
+local IDLE = { false, 0, 0 }
+
 local function entryOf(key)
   local entry = entries[key]
   if not entry then
-    local active = unpacked(call('HGET', P .. 'active', key)) or { {}, 0, 0 }
+    local active = unpacked(call('HGET', ACTIVE, key)) or IDLE
     entry = {
-      key = key, copies = unpacked(call('HGET', P .. 'names', key)) or {},
-      used = active[1], queued = active[2], sharers = active[3],
+      key = key, copies = unpacked(call('HGET', NAMES, key)) or {},
+      used = active[1] or {}, queued = active[2], sharers = active[3], changed = false,
     }
     entries[key] = entry
   end
@@ -105,23 +108,23 @@ end
 
 local function slotsInUse(entry, copy) return (entry.used[copy[ID]] or 0) + copy[BUSY] end
 
-local function locationOf(copy, more)
-  return '{"name":' .. cjson.encode(copy[NAME]) .. ',' .. copy[JSON] .. ',' .. servers[copy[SERVER]].door
-    .. (more or '') .. '}'
+local function locationOf(copy)
+  return '{"name":' .. cjson.encode(copy[NAME]) .. ',' .. copy[JSON] .. ',' .. servers[copy[SERVER]].door .. '}'
 end
+
+local function isBusy(copy) return copy[BUSY] > 0 end
 
 local function saveEntry(entry)
   if entry.copiesChanged then
-    if #entry.copies > 0 then call('HSET', P .. 'names', entry.key, pack(entry.copies))
-    else call('HDEL', P .. 'names', entry.key) end
+    if #entry.copies > 0 then call('HSET', NAMES, entry.key, pack(entry.copies))
+    else call('HDEL', NAMES, entry.key) end
   elseif not entry.changed then
     return
   end
-  if next(entry.used) or entry.queued + entry.sharers > 0
-    or find(entry.copies, function(copy) return copy[BUSY] > 0 end) then
-    call('HSET', P .. 'active', entry.key, pack({ entry.used, entry.queued, entry.sharers }))
+  if next(entry.used) or entry.queued + entry.sharers > 0 or find(entry.copies, isBusy) then
+    call('HSET', ACTIVE, entry.key, pack({ entry.used, entry.queued, entry.sharers }))
   else
-    call('HDEL', P .. 'active', entry.key)
+    call('HDEL', ACTIVE, entry.key)
   end
 end
 

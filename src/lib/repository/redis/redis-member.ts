@@ -1,6 +1,14 @@
 import * as v from "valibot";
 import type { Address } from "../../codec/address.ts";
-import { Availability, Grant, Peek, Sharer, type Slot, type Want } from "../../codec/directory-messages.ts";
+import {
+  Availability,
+  type Grant,
+  Location,
+  Peek,
+  Sharer,
+  type Slot,
+  type Want,
+} from "../../codec/directory-messages.ts";
 import { Count } from "../../codec/fields.ts";
 import { canonicalName } from "../../codec/names.ts";
 import {
@@ -41,7 +49,7 @@ interface Share {
 
 /** `full`: there was a slot, but the member may hold no more. */
 const Taken = v.union([
-  v.tuple([v.string(), Grant]),
+  v.tuple([v.string(), Location, Count]),
   v.picklist([...Availability.options.filter((state) => state !== "free"), "full"]),
 ]);
 const Joined = v.union([v.number(), v.literal("full")]);
@@ -120,13 +128,13 @@ export class RedisMember implements Member {
     }
     if (taken === "full") throw limitError("slots", this.#limits);
     if (typeof taken === "string") return taken;
-    const [copy, grant] = taken;
+    const [copy, location, copies] = taken;
     shard.claims.set(id, holdClaim(id, key, copy));
     const holds = this.#holds.get(name) ?? [];
-    holds.push({ id, server: grant.server });
+    holds.push({ id, server: location.server });
     this.#holds.set(name, holds);
     this.#holdCount++;
-    return grant;
+    return { ...location, copies };
   }
 
   #dropVoidHolds(): Promise<unknown> {

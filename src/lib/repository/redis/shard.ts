@@ -7,6 +7,7 @@ import { FORMAT_VERSION } from "./script.ts";
 
 /** Names in one call, so that no call holds Redis for long. */
 const BATCH_WEIGHT_MAX = 1000;
+const CROWD = 16;
 const BEAT_MS_MAX = 500;
 const BEATS_PER_LEASE = 6;
 const RETRY_MS = 200;
@@ -144,7 +145,7 @@ export class Shard {
 
   /** Rejects with `unreachable`, and with nothing else. */
   ask<T>(op: Op, schema: v.GenericSchema<unknown, T>, weight = 1): Promise<T> {
-    if (this.fault) return Promise.reject(new DfrError("unreachable", AWAY));
+    if (this.fault || this.#closed) return Promise.reject(new DfrError("unreachable", AWAY));
     return new Promise((resolve, reject) => {
       this.#queue.push({ op, schema, weight, resolve, reject });
       this.wake();
@@ -183,10 +184,7 @@ export class Shard {
 
   async #work(): Promise<void> {
     while (this.#wanted && !this.fault) {
-      let count = 0;
-      for (let weight = 0; count < this.#queue.length && weight < BATCH_WEIGHT_MAX; count++)
-        weight += (this.#queue[count] as Asked).weight;
-      const batch = this.#queue.splice(0, count);
+      const batch = this.#nextBatch();
       this.#wanted = this.#queue.length > 0;
       try {
         const { results, mail, more } = await this.#call(batch.map((asked) => asked.op));
@@ -200,6 +198,16 @@ export class Shard {
       }
     }
     this.#calling = false;
+  }
+
+  /** Half of a crowd at a time, so that Redis works on one half while we answer the other. */
+  #nextBatch(): Asked[] {
+    const queue = this.#queue;
+    const most = Math.min(queue.length, Math.max(CROWD, queue.length / 2));
+    let count = 0;
+    for (let weight = 0; count < most && weight < BATCH_WEIGHT_MAX; count++)
+      weight += (queue[count] as Asked).weight;
+    return queue.splice(0, count);
   }
 
   #deliver({ id, offer }: Reply["mail"][number]): void {
