@@ -21,6 +21,7 @@ export interface LinkOptions {
 
 type Client = (Redis | Cluster) & { repository(key: string, request: string): Promise<unknown> };
 
+const NOT_CONNECTED = /enableOfflineQueue|maxRetriesPerRequest|Connection is closed/;
 const NO_SUCH_DATABASE = /DB index|SELECT is not allowed/;
 const REMEDIES: [symptom: RegExp, kind: ErrorKind, remedy: string][] = [
   [/WRONGPASS|NOAUTH|invalid password/, "denied", "Put the right user and password in --store."],
@@ -106,6 +107,7 @@ export class RedisLink implements Link {
   #pinger: ReturnType<typeof setInterval> | undefined;
   /** Why the connection is down, which says more than a command's own "not connected". */
   #lastError: unknown;
+  #refusedDatabase: Error | undefined;
 
   private constructor(address: RedisAddress, options: LinkOptions) {
     this.#address = address;
@@ -114,7 +116,10 @@ export class RedisLink implements Link {
     this.#client.on("error", (error: Error & { lastNodeError?: Error }) => {
       this.#lastError = error.lastNodeError ?? error;
       // ioredis would carry on in database 0, which may hold another repository.
-      if (NO_SUCH_DATABASE.test(error.message)) this.#client.disconnect(true);
+      if (NO_SUCH_DATABASE.test(error.message)) this.#refusedDatabase = error;
+    });
+    this.#client.on("connecting", () => {
+      this.#refusedDatabase = undefined;
     });
   }
 
@@ -129,14 +134,14 @@ export class RedisLink implements Link {
   }
 
   async run(key: string, request: string): Promise<unknown> {
-    const connected = this.#client.status === "ready";
+    if (this.#refusedDatabase) throw this.#explain(this.#refusedDatabase);
     try {
       const reply = await within(2 * this.#options.timeoutMs, this.#client.repository(key, request));
       if (reply === undefined) throw new Error("No answer came in time");
       this.#lastError = undefined;
       return reply;
     } catch (error) {
-      const lost = !connected || (error as Error).name === "MaxRetriesPerRequestError";
+      const lost = NOT_CONNECTED.test(messageOf(error));
       throw this.#explain(lost ? (this.#lastError ?? "The connection is down") : error);
     }
   }
