@@ -234,12 +234,8 @@ testWith("prlimit")(
   "under a memory cap, others are served while one address is far past its limit",
   async () => {
     await using lab = new Lab();
-    for (const server of await bothPorts(lab, [
-      "--max-connections-per-address",
-      100,
-      "--sign-in-timeout",
-      60,
-    ])) {
+    const args = ["--max-connections-per-address", 100, "--sign-in-timeout", 60];
+    for (const server of await bothPorts(lab, args, { prefix: ["prlimit", `--data=${1024 * MiB}`] })) {
       const before = server.peakMiB;
       const crowd = Array.from(
         { length: 800 },

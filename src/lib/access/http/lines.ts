@@ -1,14 +1,12 @@
 import type { Socket } from "node:net";
 import { type Address, plainHost } from "../../codec/address.ts";
 import { asDfrError, DfrError } from "../../codec/errors.ts";
-import { nextTurn, within } from "../../runtime/time.ts";
 import type { Gate } from "../gate.ts";
 import type { Line } from "./exchange.ts";
 
 /** A connection past a limit gets this long to ask, so that it can be told why. */
 const REFUSAL_LINGER_MS = 1000;
 const LINGERING_REFUSALS_MAX = 256;
-const LAST_WORDS_MS = 200;
 const PIPELINED_REQUESTS_MAX = 32;
 
 /** One connection to an HTTP port: its place in the gate's count, its deadlines, and its order. */
@@ -51,11 +49,6 @@ export class HttpLine implements Line {
       if (--this.#requests > 0 || this.signal.aborted || this.refusal) return;
       this.#deadline = setTimeout(() => this.cut(), this.#gate.limits.frameMs);
     });
-  }
-
-  /** Resolves when every request so far has its answer. */
-  get answered(): Promise<void> {
-    return this.#turn;
   }
 
   cut(): void {
@@ -101,10 +94,7 @@ export class Lines {
     return this.#lines.get(keyOf(socket));
   }
 
-  /** An upload counts as finished a moment before it is acknowledged, so answers get that moment. */
-  async close(): Promise<void> {
-    await within(LAST_WORDS_MS, Promise.all(Array.from(this.#lines.values(), (line) => line.answered)));
-    await nextTurn();
+  cutAll(): void {
     for (const line of this.#lines.values()) line.cut();
   }
 }

@@ -102,7 +102,7 @@ export async function serveHttp(address: Address, site: Site): Promise<Door> {
     stopListening,
     close() {
       stopListening();
-      return lines.close();
+      lines.cutAll();
     },
   };
 }
