@@ -25,7 +25,7 @@ const NOT_CONNECTED = /enableOfflineQueue|maxRetriesPerRequest|Connection is clo
 const NO_SUCH_DATABASE = /DB index|SELECT is not allowed/;
 const REMEDIES: [symptom: RegExp, kind: ErrorKind, remedy: string][] = [
   [/WRONGPASS|NOAUTH|invalid password/, "denied", "Put the right user and password in --store."],
-  [/NOPERM|ACL|can't (?:run|access)/, "denied", "Let its user run scripts on the keys with our prefix."],
+  [/NOPERM|\bACL\b|can't (?:run|access)/, "denied", "Let its user run scripts on the keys with our prefix."],
   [NO_SUCH_DATABASE, "invalid", "Name another database in --store."],
   [
     /certificate|cert's|altnames/i,
@@ -150,8 +150,8 @@ export class RedisLink implements Link {
   #explain(error: unknown): DfrError {
     const { hosts, password, sentinel } = this.#address;
     let reason = messageOf(error).replace(/, with args beginning.*/s, "");
-    for (const secret of [password, sentinel.password]) if (secret) reason = reason.replaceAll(secret, "***");
     const [, kind = "unreachable", remedy] = REMEDIES.find(([symptom]) => symptom.test(reason)) ?? [];
+    for (const secret of [password, sentinel.password]) if (secret) reason = reason.replaceAll(secret, "***");
     reason = reason.replace(/ Retrying from scratch after \S+/, "").replace(/[.\s]+$/, "");
     const where = hosts.map(formatAddress).join(",");
     return new DfrError(kind, `Cannot use Redis at ${where}: ${reason}.${remedy ? ` ${remedy}` : ""}`);
