@@ -7,7 +7,6 @@ import { FORMAT_VERSION } from "./script.ts";
 
 /** Names in one call, so that no call holds Redis for long. */
 const BATCH_WEIGHT_MAX = 1000;
-const CROWD = 16;
 const BEAT_MS_MAX = 500;
 const BEATS_PER_LEASE = 6;
 const RETRY_MS = 200;
@@ -200,12 +199,10 @@ export class Shard {
     this.#calling = false;
   }
 
-  /** Half of a crowd at a time, so that Redis works on one half while we answer the other. */
   #nextBatch(): Asked[] {
     const queue = this.#queue;
-    const most = Math.min(queue.length, Math.max(CROWD, queue.length / 2));
     let count = 0;
-    for (let weight = 0; count < most && weight < BATCH_WEIGHT_MAX; count++)
+    for (let weight = 0; count < queue.length && weight < BATCH_WEIGHT_MAX; count++)
       weight += (queue[count] as Asked).weight;
     return queue.splice(0, count);
   }
