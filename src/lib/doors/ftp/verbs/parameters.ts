@@ -1,7 +1,7 @@
 import { lookup } from "node:dns/promises";
 import { isIPv4 } from "node:net";
 import type { Address } from "../../../codec/address.ts";
-import { within } from "../../../runtime/time.ts";
+import { sleep, within } from "../../../runtime/time.ts";
 import { ALGORITHMS } from "../../../volume/digests.ts";
 import {
   Allocation,
@@ -58,11 +58,18 @@ async function announcedHost({ context, ownHost }: Session): Promise<string | un
   return found && isIPv4(found.address) ? found.address : undefined;
 }
 
+async function openPassivePort(session: Session): Promise<number> {
+  const port = await session.newDataPort((dataPort) => dataPort.listen());
+  // curl 7.88 idles for 200 ms if this reply is already there when it first looks, as on one machine.
+  await sleep(1);
+  return port;
+}
+
 export async function enterPassive(session: Session): Promise<Reply> {
   refuseAfterEpsvAll(session);
   const host = await announcedHost(session);
   if (!host) return reply(425, "There is no IPv4 address for PASV to announce. Use EPSV.");
-  const port = await session.newDataPort((dataPort) => dataPort.listen());
+  const port = await openPassivePort(session);
   return reply(227, `Entering Passive Mode (${host.replaceAll(".", ",")},${port >> 8},${port & 255})`);
 }
 
@@ -73,7 +80,7 @@ export async function enterExtendedPassive(session: Session, argument: string): 
     return reply(200, "Only EPSV from now on.");
   }
   if (choice !== "") refuseOtherFamily(session, choice);
-  const port = await session.newDataPort((dataPort) => dataPort.listen());
+  const port = await openPassivePort(session);
   return reply(229, `Entering Extended Passive Mode (|||${port}|)`);
 }
 
