@@ -150,6 +150,8 @@ bothWays("basic-ftp", [], async ({ lab, server, ca }) => {
   await client.downloadToDir(`${lab.out}/down`, "up");
   assertTree(`${lab.out}/down`);
   assert.equal(await client.size("up/top.bin"), BYTES.length);
+  // An empty upload races with its TLS handshake.
+  for (let again = 0; again < 60; again++) await client.uploadFrom(`${lab.out}/down/sub/empty`, "up/empty");
   await client.removeDir("up");
   assert.deepEqual(await lab.names(), ["large"]);
 });

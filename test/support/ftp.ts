@@ -40,6 +40,8 @@ export async function ftpServer(lab, files = {}, args = [], { writable = true, .
 
 /** All that arrives until the socket's end. Rejects if it is reset. */
 export function readAll(socket) {
+  // An empty stream ends without being read.
+  if (socket.readableEnded) return Promise.resolve(Buffer.alloc(0));
   return new Promise((resolve, reject) => {
     const chunks = [];
     socket.on("data", (chunk) => chunks.push(chunk)).on("error", reject);

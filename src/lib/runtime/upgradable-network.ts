@@ -1,5 +1,6 @@
 import net from "node:net";
 import tls from "node:tls";
+import { listenOn } from "./node-listener.ts";
 import { isBun } from "./platform.ts";
 import { PortableSocket } from "./portable-network.ts";
 import type { Endpoint, Listener, Socket, TlsIdentity } from "./socket.ts";
@@ -29,6 +30,10 @@ export class UpgradableSocket extends PortableSocket {
     this.#native = native;
   }
 
+  get hasHeard(): boolean {
+    return this.#native.bytesRead > 0;
+  }
+
   /** From here on, use only the new socket. This one's receiver hears of nothing but the close. */
   upgrade(secureContext: TlsContext): Upgraded {
     this.#native.removeAllListeners("data").removeAllListeners("end");
@@ -45,11 +50,7 @@ export function listenUpgradable(
 ): Promise<Listener> {
   const { host, port, accept } = options;
   const server = net.createServer({ allowHalfOpen: true }, (native) => accept(new UpgradableSocket(native)));
-  return new Promise((resolve, reject) => {
-    server.on("error", reject).listen({ host, port, backlog: 4096 }, () => {
-      resolve({ port: (server.address() as net.AddressInfo).port, close: () => void server.close() });
-    });
-  });
+  return listenOn(server, { host, port });
 }
 
 /** `from` is the address of ours that the peer expects the call from. */

@@ -3,7 +3,7 @@ import { codeOf } from "../../codec/errors.ts";
 import { listen } from "../../runtime/network.ts";
 import type { Listener, Socket } from "../../runtime/socket.ts";
 import { ignoreFailure, type MaybePromise } from "../../runtime/tasks.ts";
-import { within } from "../../runtime/time.ts";
+import { sleep, within } from "../../runtime/time.ts";
 import {
   connectUpgradable,
   listenUpgradable,
@@ -16,6 +16,9 @@ import { FtpError } from "./replies.ts";
 
 const BIND_ATTEMPTS_MAX = 128;
 const LINGERING_MAX = 1024;
+/** For the start of a handshake that was sent along with the command, and then for its end. */
+const HELLO_MS = 3;
+const HANDSHAKE_MS = 1000;
 
 export interface PortRange {
   readonly first: number;
@@ -108,6 +111,7 @@ export class DataPort {
   #listener: Listener | undefined;
   #timer: ReturnType<typeof setTimeout> | undefined;
   #tls: TlsContext | undefined;
+  #upgraded: UpgradableSocket | undefined;
 
   constructor(ports: DataPorts, client: Client) {
     this.#ports = ports;
@@ -131,6 +135,14 @@ export class DataPort {
     this.#startTimer();
     if (this.#stop.signal.aborted) this.#stopWaiting();
     return listener.port;
+  }
+
+  /** Waits briefly for a handshake that the client has begun. Others begin theirs only after the 150. */
+  async earlyHandshake(): Promise<void> {
+    if (!this.#client.dataTls() || this.#target) return;
+    const settled = this.#ready.promise.catch(() => {});
+    await Promise.race([settled, sleep(HELLO_MS)]);
+    if (this.#upgraded?.hasHeard) await within(HANDSHAKE_MS, settled);
   }
 
   /** Throws a 425, or the reason that `close` was given. */
@@ -173,6 +185,7 @@ export class DataPort {
     const tls = this.#client.dataTls();
     if (tls && plain instanceof UpgradableSocket) {
       this.#tls = tls;
+      this.#upgraded = plain;
       ({ socket, handshake } = plain.upgrade(tls));
     }
     const connection = new DataConnection(socket, this.#ports.options.stallMs);

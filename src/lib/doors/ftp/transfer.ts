@@ -35,6 +35,8 @@ export class Transfer {
 
   /** The 150 goes first, since some clients connect only after it. */
   async begin(text: string): Promise<DataConnection> {
+    // With an empty file, basic-ftp closes at the 150 even in mid-handshake, which looks like a failure.
+    if (this.direction === "in") await this.#port.earlyHandshake();
     this.begun = true;
     this.#announce(text);
     this.#connection = await this.#port.open();
