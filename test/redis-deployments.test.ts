@@ -99,7 +99,8 @@ describe.each(RUNTIMES)("$name", (runtime) => {
     assert.deepEqual(await index(replica), ["kept", "removed"]);
 
     await primary.kill();
-    await eventually(async () => (await index(replica)).join() === "added,kept");
+    // The promotion cuts every connection to the replica, this one too.
+    await eventually(async () => (await index(replica).catch(() => [])).join() === "added,kept");
     server.put("later", "later");
     assertExit(await waiter.done, 0);
     await lab.ok(["fetch", "kept", "added"]);
