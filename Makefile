@@ -26,6 +26,7 @@ test: build
 lint: $(INSTALLED)
 	$(BUN) --bun $(BIN)/biome ci --error-on-warnings --colors=off
 	$(BUN) --bun $(BIN)/tsc
+	$(BUN) scripts/check-imports.ts
 
 format: $(INSTALLED)
 	$(BUN) --bun $(BIN)/biome check --write

@@ -29,6 +29,8 @@ export interface Goal {
   readonly unit?: string;
   readonly atMost?: number;
   readonly atLeast?: number;
+  /** Also drawn in the chart. */
+  readonly headline?: boolean;
 }
 
 export interface Row extends Goal {

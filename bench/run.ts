@@ -3,6 +3,7 @@ import fs from "node:fs";
 import os from "node:os";
 import path from "node:path";
 import { findProgram } from "../test/support/needs.ts";
+import { chartOf } from "./chart.ts";
 import { Bench } from "./harness.ts";
 import { canMakeHosts } from "./network.ts";
 import { hasOnlyLoopback } from "./peers.ts";
@@ -38,4 +39,5 @@ for (const suite of chosen) {
     process.exitCode = 1;
   }
 }
+if (process.env.CHART) fs.writeFileSync(process.env.CHART, chartOf(bench.rows.filter((row) => row.headline)));
 process.exit();

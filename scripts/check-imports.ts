@@ -7,7 +7,7 @@ const MAY_IMPORT: Record<string, string[]> = {
   codec: [],
   runtime: [],
   access: BASE,
-  volume: BASE,
+  volume: [...BASE, "access"],
   repository: BASE,
   directory: [...BASE, "access", "repository"],
   doors: [...BASE, "access", "volume"],

@@ -39,7 +39,7 @@ export default async function (bench: Bench): Promise<void> {
       others.push(fetching("big", peer.name, (await peer.start(lab, folder, url))("big")));
   }
   await bench.compare(
-    { work: "1 GiB, beside the fastest peer", atMost: 0.8, runs: 5 },
+    { work: "1 GiB, beside the fastest peer", atMost: 0.8, headline: true, runs: 5 },
     ours,
     withCurl,
     ...others,
@@ -51,7 +51,7 @@ export default async function (bench: Bench): Promise<void> {
     fetching("big", "curl, then openssl", curl("big"), ["openssl", "sha256", "big"]),
   );
   await bench.compare(
-    { work: "4 KiB, the whole process", atMost: 1.5, runs: 101 },
+    { work: "4 KiB, the whole process", atMost: 1.5, headline: true, runs: 101 },
     fetching("small", "DFR", cl("fetch", "small")),
     fetching("small", "nginx with curl", curl("small")),
   );

@@ -37,7 +37,7 @@ export default async function (bench: Bench): Promise<void> {
   });
   const some = fetching("some", "DFR, 10,000 files", cl("fetch", "-r", "some"));
   await bench.compare(
-    { work: "10,000 files of 4 KiB", atMost: 1 },
+    { work: "10,000 files of 4 KiB", atMost: 1, headline: true },
     some,
     fetching("some", "rsync -a", withRsync("some")),
   );

@@ -127,7 +127,7 @@ export default async function ftp(bench: Bench): Promise<void> {
       const both = await sites(lab);
       const each = (contender: (lab: Lab, site: Site) => Contender): Contender[] =>
         both.map((site) => contender(lab, site));
-      await bench.compare({ work: "FTP RETR, 1 GiB", atMost: 1.1 }, ...each(download));
+      await bench.compare({ work: "FTP RETR, 1 GiB", atMost: 1.1, headline: true }, ...each(download));
       await bench.compare({ work: "FTP STOR, 1 GiB", atMost: 1.25 }, ...each(upload));
       await bench.compare(
         { work: `FTP STOR, ${SMALL_FILES} files of 4 KiB`, runs: 3 },

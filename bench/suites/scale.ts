@@ -42,7 +42,7 @@ async function manyClients(bench: Bench): Promise<void> {
     },
   });
   await bench.compare(
-    { work: "32 clients at once, 128 MiB each", unit: "MiB/s", atLeast: 0.9, runs: 3 },
+    { work: "32 clients at once, 128 MiB each", unit: "MiB/s", atLeast: 0.9, headline: true, runs: 3 },
     crowd("DFR", (output) => cl("fetch", "data", "-o", output)),
     crowd("nginx with curl", (output) => ["curl", "-fsS", "-o", output, `${url}/data`]),
   );

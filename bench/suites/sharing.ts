@@ -102,7 +102,7 @@ async function onHosts(bench: Bench): Promise<void> {
   );
   bench.report({ work: "… sent by the origin, headers included", unit: "copies" }, copiesSent);
   await bench.compare(
-    { work: "… beside one web server", runs: 1, warmUp: false },
+    { work: "16 hosts want the same 64 MiB, over equal uplinks", headline: true, runs: 1, warmUp: false },
     { name: "DFR", run: () => row.ours?.median },
     crowd(lab, "nginx with 16 curls", bytes, clients.map(curl)),
   );

@@ -1,12 +1,12 @@
 import { Buffer } from "node:buffer";
 import fs from "node:fs";
+import type { Transfer } from "../access/transfers.ts";
 import { DfrError } from "../codec/errors.ts";
 import { quoted } from "../codec/names.ts";
 import { INLINE_IO_BYTES, readAtSync, readRange, streamRange } from "../runtime/files.ts";
 import type { CatalogEntry } from "./catalog.ts";
 import type { RateLimit } from "./rate-limit.ts";
 import { stampOf } from "./stamp.ts";
-import type { Transfer } from "./transfers.ts";
 
 const LARGE_CHUNK_BYTES = 1024 * 1024;
 /** Beyond this many readers, the rest read in small chunks, so that memory stays flat in a crowd. */

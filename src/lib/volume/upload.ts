@@ -1,5 +1,6 @@
 import fs from "node:fs";
 import path from "node:path";
+import type { Transfer } from "../access/transfers.ts";
 import { DfrError, diskError } from "../codec/errors.ts";
 import { quoted } from "../codec/names.ts";
 import { FILE_BYTES_MAX } from "../codec/pieces.ts";
@@ -15,7 +16,6 @@ import {
 import type { Hasher } from "../runtime/hash.ts";
 import { type CatalogEntry, entryOf } from "./catalog.ts";
 import type { RateLimit } from "./rate-limit.ts";
-import type { Transfer } from "./transfers.ts";
 
 /** Syncing along the way keeps the disk busy, so that little is left to wait for at the end. */
 const SYNC_EVERY_BYTES = 64 * 1024 * 1024;

@@ -1,5 +1,6 @@
 import fs from "node:fs";
 import path from "node:path";
+import type { Transfers, Visitor } from "../access/transfers.ts";
 import { DfrError, diskError } from "../codec/errors.ts";
 import { parentName, quoted, temporaryName } from "../codec/names.ts";
 import { hashRange, readRange, removeQuietly, syncFolder, writeAt } from "../runtime/files.ts";
@@ -8,7 +9,6 @@ import type { CatalogEntry } from "./catalog.ts";
 import { changedError, isUnchanged } from "./open-file.ts";
 import type { Paths } from "./paths.ts";
 import type { RateLimit } from "./rate-limit.ts";
-import type { Transfers, Visitor } from "./transfers.ts";
 import { type Expected, Upload } from "./upload.ts";
 
 const { O_CREAT, O_RDWR, O_NOFOLLOW = 0 } = fs.constants;

@@ -1,5 +1,6 @@
 import fs from "node:fs";
 import path from "node:path";
+import { Transfers, type Visitor } from "../access/transfers.ts";
 import { codeOf, DfrError, diskError, messageOf } from "../codec/errors.ts";
 import { parentName, quoted } from "../codec/names.ts";
 import { refusal } from "../codec/refusals.ts";
@@ -16,7 +17,6 @@ import { RateLimit } from "./rate-limit.ts";
 import { Scanner } from "./scanner.ts";
 import { Settler } from "./settler.ts";
 import { type SlotRule, Slots } from "./slots.ts";
-import { Transfers, type Visitor } from "./transfers.ts";
 import { freeBytes, Uploads } from "./uploads.ts";
 
 /** Long enough for a file that was just renamed into place to be confirmed. */

@@ -1,8 +1,9 @@
 import http from "node:http";
 import https from "node:https";
-import type { AddressInfo, Socket } from "node:net";
+import type { Socket } from "node:net";
 import type { Address } from "../../codec/address.ts";
 import { codeOf, DfrError, messageOf } from "../../codec/errors.ts";
+import { listenOn } from "../../runtime/node-listener.ts";
 import type { Door } from "../frame-server.ts";
 import { type Gate, listenError } from "../gate.ts";
 import { Exchange, PLAIN_TEXT } from "./exchange.ts";
@@ -12,7 +13,6 @@ import { HttpRefusal, httpRefusalOf } from "./refusal.ts";
 
 /** Room for the longest name with every byte escaped. */
 const HEAD_BYTES_MAX = 16 * 1024;
-const BACKLOG = 4096;
 const TLS_HANDSHAKE_BYTE = 0x16;
 
 export interface Site extends Guards {
@@ -90,18 +90,14 @@ export async function serveHttp(address: Address, site: Site): Promise<Door> {
   server.on("connection", (socket: Socket) => lines.accept(socket));
   server.on("request", onRequest).on("checkContinue", onRequest);
   server.on("clientError", (error: Error, socket: Socket) => turnAway(error, socket, gate));
-  await new Promise<void>((resolve, reject) => {
-    // After listening has begun, an error is one failed accept; the server goes on.
-    server.on("error", (error) => reject(listenError(address, "--http-port", error)));
-    server.listen({ ...address, backlog: BACKLOG }, resolve);
+  const listener = await listenOn(server, address).catch((error) => {
+    throw listenError(address, "--http-port", error);
   });
-
-  const stopListening = (): void => void (server.listening && server.close());
   return {
-    port: (server.address() as AddressInfo).port,
-    stopListening,
+    port: listener.port,
+    stopListening: listener.close,
     close() {
-      stopListening();
+      listener.close();
       lines.cutAll();
     },
   };

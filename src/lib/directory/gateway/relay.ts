@@ -1,10 +1,10 @@
 import type { Exchange } from "../../access/http/exchange.ts";
 import { HttpRefusal } from "../../access/http/refusal.ts";
 import { type Readable, sendFile } from "../../access/http/send-file.ts";
+import { Transfers } from "../../access/transfers.ts";
 import { formatAddress } from "../../codec/address.ts";
 import type { Location } from "../../codec/directory-messages.ts";
 import { Bell } from "../../runtime/time.ts";
-import { Transfers } from "../../volume/transfers.ts";
 import type { GatewayOptions } from "./options.ts";
 import { openUpstream, type Upstream } from "./upstream.ts";
 

@@ -1,3 +1,4 @@
+import type { Visitor } from "../../access/transfers.ts";
 import type { User } from "../../access/users.ts";
 import { encodeEvent } from "../../codec/cm/events.ts";
 import type { FileBody, FileKind } from "../../codec/cm/layouts.ts";
@@ -11,7 +12,6 @@ import {
 } from "../../codec/cm/transfer.ts";
 import { DfrError, messageOf } from "../../codec/errors.ts";
 import { Bell, sleep } from "../../runtime/time.ts";
-import type { Visitor } from "../../volume/transfers.ts";
 import type { DoorContext } from "../context.ts";
 import type { Connection } from "./connection.ts";
 

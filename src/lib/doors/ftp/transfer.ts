@@ -1,4 +1,4 @@
-import type { Visitor } from "../../volume/transfers.ts";
+import type { Visitor } from "../../access/transfers.ts";
 import type { DataConnection } from "./data-connection.ts";
 import type { DataPort } from "./data-ports.ts";
 

@@ -2,9 +2,9 @@ import type { Exchange } from "../../access/http/exchange.ts";
 import { assertReplaceable, tagsOf, type Version } from "../../access/http/file-plan.ts";
 import { HttpRefusal } from "../../access/http/refusal.ts";
 import { pathOfName } from "../../access/http/target.ts";
+import type { Visitor } from "../../access/transfers.ts";
 import { DfrError } from "../../codec/errors.ts";
 import { FILE_BYTES_MAX } from "../../codec/pieces.ts";
-import type { Visitor } from "../../volume/transfers.ts";
 import type { Volume } from "../../volume/volume.ts";
 
 function announcedSize(exchange: Exchange): number | undefined {

@@ -1,9 +1,9 @@
 import type { FileSource } from "../../access/http/send-file.ts";
+import type { Visitor } from "../../access/transfers.ts";
 import { isKind } from "../../codec/errors.ts";
 import type { MaybePromise } from "../../runtime/tasks.ts";
 import { within } from "../../runtime/time.ts";
 import type { OpenFile } from "../../volume/open-file.ts";
-import type { Visitor } from "../../volume/transfers.ts";
 import type { Volume } from "../../volume/volume.ts";
 
 /** Even without `?wait=`, so that writing a file and fetching it straight away works. */

@@ -32,7 +32,7 @@ export class Announcer {
   readonly #stop = new AbortController();
   readonly #work = new Bell();
   readonly #told = new Bell();
-  /** Changes go before the backlog of a new connection, which may be millions of names. */
+  /** Changes take turns with the backlog of a new connection, which may be millions of names. */
   readonly #changed = new Set<string>();
   #connection: Connection | undefined;
   #changes = 0;
@@ -101,10 +101,15 @@ export class Announcer {
     connection.onEnd(() => this.#work.ring());
     const backlog = volume.catalog.entries().map((entry) => entry.name);
     let backlogDone = false;
+    let changesOfScan: number | undefined;
     let last = { loading: false, sentBytes: 0, atMs: Number.NEGATIVE_INFINITY };
     for (;;) {
       if (connection.failure) throw connection.failure;
-      const loading = !this.directory && !(backlogDone && volume.scanned && this.#changed.size === 0);
+      // Later changes do not count: while a large folder is being hashed, they never stop.
+      if (volume.scanned) changesOfScan ??= this.#changes;
+      const scanTold =
+        changesOfScan !== undefined && (this.#changed.size === 0 || this.#changesTold >= changesOfScan);
+      const loading = !this.directory && !(backlogDone && scanTold);
       const { sentBytes } = volume.transfers;
       const restMs = sentBytes === last.sentBytes ? IDLE_REFRESH_MS : REFRESH_MS;
       if (loading !== last.loading || performance.now() - last.atMs >= restMs) {
@@ -130,10 +135,9 @@ export class Announcer {
           );
           onWhole();
         }
-      } else if (this.#changed.size > 0) {
+      } else if (this.#changed.size > 0 || !backlogDone) {
         await this.#tellChanges(connection);
-      } else if (!backlogDone) {
-        backlogDone = await this.#tell(connection, backlog);
+        backlogDone ||= await this.#tell(connection, backlog);
       } else {
         await this.#work.wait(REFRESH_MS, this.#stop.signal);
       }

@@ -1,5 +1,6 @@
 import { noOpenFile, type Opened, replyPiece } from "../../access/piece-frames.ts";
 import { type CommandRow, command, type Service, type Session } from "../../access/server-session.ts";
+import type { Visitor } from "../../access/transfers.ts";
 import { formatAddress } from "../../codec/address.ts";
 import { Command } from "../../codec/codes.ts";
 import { DfrError } from "../../codec/errors.ts";
@@ -15,7 +16,6 @@ import {
 } from "../../codec/file-messages.ts";
 import { andThen } from "../../runtime/tasks.ts";
 import type { OpenFile } from "../../volume/open-file.ts";
-import type { Visitor } from "../../volume/transfers.ts";
 import type { Upload } from "../../volume/upload.ts";
 import type { Volume } from "../../volume/volume.ts";
 
