@@ -1,7 +1,7 @@
 import fs from "node:fs";
 import path from "node:path";
 import { temporaryName } from "../codec/names.ts";
-import { crc32, randomHex } from "../runtime/hash.ts";
+import { crc32 } from "../runtime/hash.ts";
 import { isProcessAlive } from "../runtime/platform.ts";
 
 /** A process number can be reused, so an old partial file is free whoever has that number now. */
@@ -10,7 +10,8 @@ const WORKING_FILE = /^\.dfr-([0-9a-f]{16})-(\d+)-([0-9a-f]+)\.(?:part|state)$/;
 
 const encoder = new TextEncoder();
 const inUseHere = new Set<string>();
-const runId = randomHex(4);
+/** It need only differ between runs, and starting the secure generator takes half a millisecond. */
+const runId = Math.floor(Math.random() * 2 ** 48).toString(16).padStart(12, "0");
 let issued = 0;
 
 /** The two files of one partial download. No other fetch ever writes under the same names. */

@@ -14,6 +14,8 @@ export interface Sink {
 }
 
 const WINDOW_PIECES = 16;
+/** A few large chunks are not worth a copy; many small ones are not worth a write each. */
+const PARTS_UNJOINED_MAX = 8;
 
 /** Hands the bytes on in order, keeping a few pieces that came early. */
 export class StreamSink implements Sink {
@@ -41,7 +43,7 @@ export class StreamSink implements Sink {
     if (this.#writing) return;
     for (let next = this.#early.get(this.#written); next; next = this.#early.get(this.#written)) {
       this.#writing = true;
-      if (next.parts.length > 0) await this.#write(joinParts(next.parts));
+      for (const part of next.parts.length > PARTS_UNJOINED_MAX ? [joinParts(next.parts)] : next.parts) await this.#write(part);
       this.#early.delete(this.#written++);
       this.#writing = false;
     }

@@ -104,6 +104,17 @@ class BunSocket implements Socket {
   }
 }
 
+/** Each chunk is a new buffer. Left to itself, the collector lets about 100 MiB of them pile up. */
+const COLLECT_EVERY_BYTES = 8 * 1024 * 1024;
+let uncollectedBytes = 0;
+
+function countGarbage(bytes: number): void {
+  uncollectedBytes += bytes;
+  if (uncollectedBytes < COLLECT_EVERY_BYTES) return;
+  uncollectedBytes = 0;
+  Bun.gc(false);
+}
+
 const handlers: Bun.SocketHandler<BunSocket | undefined> = {
   data: (native, chunk) => native.data?.receiver?.data(chunk),
   drain: (native) => native.data?.flush(),
@@ -133,6 +144,10 @@ function connect({ host, port, tls, signal }: ConnectOptions): Promise<Socket> {
       tls: tls && { ca: tls.ca, rejectUnauthorized: true },
       socket: {
         ...handlers,
+        data(native, chunk) {
+          native.data?.receiver?.data(chunk);
+          countGarbage(chunk.length);
+        },
         open(native) {
           connecting = native;
           if (signal.aborted) abort();
