@@ -76,7 +76,14 @@ export class Bench {
   /** In memory where there is room, so that the programs are measured and not the disk. */
   lab({ disk = false } = {}): Lab {
     const shm = fs.existsSync("/dev/shm") ? fs.statfsSync("/dev/shm") : undefined;
-    return new Lab(COMPILED, {}, !disk && shm && shm.bavail * shm.bsize > 6 * GiB ? "/dev/shm" : os.tmpdir());
+    const lab = new Lab(
+      COMPILED,
+      {},
+      !disk && shm && shm.bavail * shm.bsize > 6 * GiB ? "/dev/shm" : os.tmpdir(),
+    );
+    // No line for each transfer, as the peers write none.
+    lab.logFormat = "text";
+    return lab;
   }
 
   /** Whether these programs are installed. If not, the table says what was left out. */

@@ -21,7 +21,8 @@ runProgram({ usage: DFR_USAGE }, (args) =>
 
     const store = await openStore(flags, log);
     const lifetime = new Lifetime(log);
-    const native = await serveFrames({ host, port: flags.port }, gate, directoryService(store));
+    const service = directoryService(store, flags["log-format"] === "json" ? log : undefined);
+    const native = await serveFrames({ host, port: flags.port }, gate, service);
     const http = await openGateway({ host, nativePort: native.port, store, gate }, flags);
     const doors = logDoors({ native, http }, host, log);
 

@@ -26,6 +26,7 @@ describe.each(RUNTIMES)("the base protocol, $name", (runtime) => {
     assert.equal(await second.status(2, { name }), 12);
     assert.equal(await second.status(11), 16);
     assert.equal((await first.ask(4, { name })).bytes.length, 0);
+    await lab.directory.logged({ event: "transfer", name, peer: `127.0.0.1:${first.socket.localPort}` });
     assert.equal(await second.status(3, { name }), 11);
     assert.equal(await server.status(2, { name }), 11);
     assert.equal(await second.status(4, { name }), 15);

@@ -50,11 +50,29 @@ export default async function (bench: Bench): Promise<void> {
     fetching("big", "DFR", cl("fetch", "big", "--sha256", sha256)),
     fetching("big", "curl, then openssl", curl("big"), ["openssl", "sha256", "big"]),
   );
-  await bench.compare(
-    { work: "4 KiB, the whole process", atMost: 1.5, headline: true, runs: 101 },
-    fetching("small", "DFR", cl("fetch", "small")),
-    fetching("small", "nginx with curl", curl("small")),
-  );
+  // Timed from outside: our own cost of starting a process would flatter the ratio.
+  const briefly = (name: string, command: string[]): Contender => ({
+    ...fetching("small", name),
+    run() {
+      exec(lab, [
+        "hyperfine",
+        "-N",
+        "--runs=20",
+        "--prepare=rm -f small",
+        `--export-json=${lab.path("times")}`,
+        command.map((word) => JSON.stringify(word)).join(" "),
+      ]);
+      return 1000 * JSON.parse(fs.readFileSync(lab.path("times"), "utf8")).results[0].median;
+    },
+  });
+  if (bench.has("4 KiB", "hyperfine")) {
+    const goal = { work: "4 KiB, the whole process", atMost: 1.5, headline: true, runs: 15 };
+    await bench.compare(
+      goal,
+      briefly("DFR", cl("fetch", "small")),
+      briefly("nginx with curl", curl("small")),
+    );
+  }
 
   const delays: number[] = [];
   for (let run = 0; run < 15; run++) delays.push(await renameToDelivery(lab, server.folder, `late${run}`));

@@ -25,7 +25,7 @@ export default async function (bench: Bench): Promise<void> {
   const folder = lab.folder();
   writeTree(`${folder}/some`, 10_000);
   writeTree(`${folder}/many`, 100_000);
-  await lab.fs({}, ["--log-format", "text", "--rescan", "1h"], { folder });
+  await lab.fs({}, ["--rescan", "1h"], { folder });
   await untilHashed(lab, 110_000);
   const withRsync = await rsync.start(lab, folder, "");
 

@@ -178,7 +178,7 @@ async function manyFiles(bench: Bench): Promise<void> {
   const directory = await lab.dfr();
   const stalls: number[] = [];
   const start = async () => {
-    const server = await lab.fs({}, ["--log-format", "text", "--rescan", 1], { folder, ready: false });
+    const server = await lab.fs({}, ["--rescan", 1], { folder, ready: false });
     const [atServer, atDirectory] = [
       await RawPeer.connect(lab, server.port),
       await RawPeer.connect(lab, directory.port),

@@ -57,6 +57,7 @@ export async function freePort() {
 export class Lab {
   /** The first directory started; the others use it unless told otherwise. */
   directory = undefined;
+  logFormat = "json";
   #cleanups = [];
   #servers = [];
   #serial = 0;
@@ -122,10 +123,13 @@ export class Lab {
   }
 
   async #server(program, args, options) {
-    const server = this.start(program, ["--port", 0, "--log-format", "json", ...args], options);
+    const server = this.start(program, ["--port", 0, "--log-format", this.logFormat, ...args], options);
     this.#servers.push(server);
-    server.portOf = async (door) => (await server.logged({ event: "listening", door })).port;
-    server.port = Number((await server.said(/Listening on \S+:(\d+)\./))[1]);
+    server.portOf = async (door) => {
+      const suffix = door === "native" ? "" : ` for ${door.toUpperCase()}`;
+      return Number((await server.said(new RegExp(`Listening on \\S+:(\\d+)${suffix}\\.`)))[1]);
+    };
+    server.port = await server.portOf("native");
     server.address = `127.0.0.1:${server.port}`;
     return server;
   }

@@ -11,7 +11,9 @@ const WORKING_FILE = /^\.dfr-([0-9a-f]{16})-(\d+)-([0-9a-f]+)\.(?:part|state)$/;
 const encoder = new TextEncoder();
 const inUseHere = new Set<string>();
 /** It need only differ between runs, and starting the secure generator takes half a millisecond. */
-const runId = Math.floor(Math.random() * 2 ** 48).toString(16).padStart(12, "0");
+const runId = Math.floor(Math.random() * 2 ** 48)
+  .toString(16)
+  .padStart(12, "0");
 let issued = 0;
 
 /** The two files of one partial download. No other fetch ever writes under the same names. */

@@ -43,7 +43,8 @@ export class StreamSink implements Sink {
     if (this.#writing) return;
     for (let next = this.#early.get(this.#written); next; next = this.#early.get(this.#written)) {
       this.#writing = true;
-      for (const part of next.parts.length > PARTS_UNJOINED_MAX ? [joinParts(next.parts)] : next.parts) await this.#write(part);
+      for (const part of next.parts.length > PARTS_UNJOINED_MAX ? [joinParts(next.parts)] : next.parts)
+        await this.#write(part);
       this.#early.delete(this.#written++);
       this.#writing = false;
     }

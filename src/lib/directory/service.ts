@@ -1,4 +1,5 @@
 import { type CommandRow, command, NO_REPLY, type Service, type Session } from "../access/server-session.ts";
+import { formatAddress } from "../codec/address.ts";
 import { Command, Status } from "../codec/codes.ts";
 import {
   AnnounceServer,
@@ -18,6 +19,7 @@ import { Empty, Named } from "../codec/fields.ts";
 import { quoted } from "../codec/names.ts";
 import { refusal } from "../codec/refusals.ts";
 import type { Member, Refused, ServerFacts, Store } from "../repository/store.ts";
+import type { Log } from "../runtime/log.ts";
 import { andThen, ignoreFailure, type MaybePromise } from "../runtime/tasks.ts";
 import { listFiles } from "./listing.ts";
 
@@ -28,6 +30,7 @@ interface Peer {
   readonly session: Session;
   readonly store: Store;
   readonly member: Member;
+  readonly transferLog: Log | undefined;
   /** Notifications not yet answered. An answer names no file, so order is all that pairs them. */
   readonly notified: Want[];
   server?: ServerFacts;
@@ -37,6 +40,18 @@ function grantReply(peer: Peer, want: Want, outcome: MaybePromise<Grant | Refuse
   return andThen(outcome, (grant) => {
     if (typeof grant === "string") throw refusal(grant, want.name);
     return peer.session.extended ? grant : { host: grant.host, port: grant.port };
+  });
+}
+
+/** The directory sees only that a client is done with its slot. The file server's log has the bytes. */
+function release({ member, session, transferLog }: Peer, slot: Slot): MaybePromise<boolean> {
+  return andThen(member.release(slot), (released) => {
+    if (released && transferLog) {
+      const peer = formatAddress(session.remote);
+      const fields = { event: "transfer", door: "native", name: slot.name, peer };
+      transferLog.info(`${peer} has ended its transfer of ${quoted(slot.name)}.`, fields);
+    }
+    return released;
   });
 }
 
@@ -69,8 +84,8 @@ const COMMANDS = new Map<number, CommandRow<Peer>>([
   [Command.startFileTransfer, wantCommand((peer, want) => grantReply(peer, want, peer.member.obtain(want)))],
   [
     Command.endFileTransfer,
-    command("ro", Slot, ({ member }, slot) =>
-      andThen(member.release(slot), (released) => {
+    command("ro", Slot, (peer, slot) =>
+      andThen(release(peer, slot), (released) => {
         if (!released)
           throw new DfrError("no-transfer", `This connection holds no slot for ${quoted(slot.name)}.`);
       }),
@@ -144,8 +159,8 @@ const COMMANDS = new Map<number, CommandRow<Peer>>([
   ],
   [
     Command.releaseSlots,
-    command("ro", ReleaseSlots, async ({ member }, { slots }) => {
-      await Promise.all(slots.map((slot) => member.release(slot)));
+    command("ro", ReleaseSlots, async (peer, { slots }) => {
+      await Promise.all(slots.map((slot) => release(peer, slot)));
     }),
   ],
   [
@@ -165,7 +180,7 @@ const COMMANDS = new Map<number, CommandRow<Peer>>([
 ]);
 
 /** The directory's side of the native protocol, over any store. */
-export function directoryService(store: Store): Service<Peer> {
+export function directoryService(store: Store, transferLog?: Log): Service<Peer> {
   return {
     commands: COMMANDS,
     open(session) {
@@ -177,7 +192,7 @@ export function directoryService(store: Store): Service<Peer> {
         },
         replaced: () => session.close(),
       });
-      return { session, store, member, notified };
+      return { session, store, member, notified, transferLog };
     },
     close: ({ member }) => ignoreFailure(Promise.try(() => member.close())),
   };

@@ -99,6 +99,9 @@ export class Hasher {
     const { entry } = job;
     const { catalog, cache, log } = this.#options;
     if (this.#jobs.get(entry.name) !== job) return;
+    // A file that a client asked for at the very start was seen before the cache had been read.
+    entry.sha256 ??= cache.recall(entry);
+    if (entry.sha256) return catalog.changed(entry.name);
     try {
       await this.#hashSlice(job, signal);
       if (job.position === entry.size) {
