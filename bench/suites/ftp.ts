@@ -103,7 +103,7 @@ function smallUploads(lab: Lab, { name, url, root }: Site): Contender {
 async function crowdMiB(lab: Lab): Promise<number> {
   const folder = lab.folder();
   writeData(`${folder}/shared`, CROWD_FILE_BYTES);
-  const server = await ftpServer(lab, {}, ["--max-clients", CROWD], { folder });
+  const server = await ftpServer(lab, {}, ["--max-clients", CROWD, "--log-format", "json"], { folder });
   await lab.listed("shared");
   const url = `ftp://ada:pw-ada@127.0.0.1:${server.ftpPort}/shared`;
   const flags = ["--limit-rate", "3M", "-o", "/dev/null", "-w", "%{size_download}"];

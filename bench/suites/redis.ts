@@ -108,7 +108,7 @@ async function nameRates(bench: Bench): Promise<void> {
     assert.equal(count, NAMES);
   });
   await redis.restart();
-  await directory.said(/BACKMSG/);
+  await directory.said(/Redis answers/);
   const last = { name: nameOf(NAMES - 1) };
   await rate("Rebuild an empty Redis", () =>
     eventually(async () => (await client.call(Command.peek, last, Peek)).location),

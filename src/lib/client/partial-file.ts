@@ -4,7 +4,15 @@ import type { Piece } from "../access/piece-frames.ts";
 import { codeOf, DfrError, diskError } from "../codec/errors.ts";
 import type { FileFacts } from "../codec/file-messages.ts";
 import { PIECE_BYTES, pieceBytes, pieceCount } from "../codec/pieces.ts";
-import { readAt, removeQuietly, setExecutable, setModified, writeAt, writeAtSync } from "../runtime/files.ts";
+import {
+  readAt,
+  removeQuietly,
+  setExecutable,
+  setModified,
+  writeAt,
+  writeAtSync,
+  writeOnThread,
+} from "../runtime/files.ts";
 import { crc32 } from "../runtime/hash.ts";
 import { doneWith, newWorkingFiles, type WorkingFiles } from "./leftovers.ts";
 import {
@@ -168,7 +176,7 @@ export class PartialFile implements Sink {
   async put(index: number, { parts, crc }: Piece): Promise<void> {
     this.#writes++;
     try {
-      const written = writeAt(this.fd, parts, index * PIECE_BYTES);
+      const written = (this.#hash ? writeOnThread : writeAt)(this.fd, parts, index * PIECE_BYTES);
       this.#hash?.offer(index, parts);
       await written;
       if (this.#stateFd !== undefined)

@@ -1,6 +1,7 @@
 import { Buffer } from "node:buffer";
 import fs from "node:fs";
 import { createSha256, type Hasher } from "./hash.ts";
+import { inlineWhileFast } from "./inline-io.ts";
 import { isBun, isLinux, isWindows } from "./platform.ts";
 import { nextTurn } from "./time.ts";
 
@@ -19,14 +20,7 @@ export function readAtSync(fd: number, buffer: Uint8Array, position: number): Ui
   return buffer.subarray(0, filled);
 }
 
-/** A loop of calls that never really wait would otherwise starve every socket and timer. */
-async function afterTurn<T>(result: T): Promise<T> {
-  await nextTurn();
-  return result;
-}
-
-export async function readAt(fd: number, buffer: Uint8Array, position: number): Promise<Uint8Array> {
-  if (buffer.length <= INLINE_IO_BYTES) return readAtSync(fd, buffer, position);
+async function readOnThread(fd: number, buffer: Uint8Array, position: number): Promise<Uint8Array> {
   // On Deno we cannot count on two calls in flight on one descriptor keeping their positions apart.
   if (!isBun) return afterTurn(readAtSync(fd, buffer, position));
   const bytes = await new Promise<number>((resolve, reject) => {
@@ -35,7 +29,23 @@ export async function readAt(fd: number, buffer: Uint8Array, position: number): 
     );
   });
   if (bytes === 0 || bytes === buffer.length) return buffer.subarray(0, bytes);
-  return buffer.subarray(0, bytes + (await readAt(fd, buffer.subarray(bytes), position + bytes)).length);
+  return buffer.subarray(
+    0,
+    bytes + (await readOnThread(fd, buffer.subarray(bytes), position + bytes)).length,
+  );
+}
+
+async function afterTurn<T>(result: T): Promise<T> {
+  await nextTurn();
+  return result;
+}
+
+export function readAt(fd: number, buffer: Uint8Array, position: number): Promise<Uint8Array> {
+  return inlineWhileFast(
+    buffer.length,
+    () => readAtSync(fd, buffer, position),
+    () => readOnThread(fd, buffer, position),
+  );
 }
 
 /** Each chunk is valid only until the next is asked for. Stops early at the end of the file. */
@@ -89,7 +99,20 @@ export function writeAtSync(fd: number, parts: readonly Uint8Array[], position: 
   }
 }
 
-export async function writeAt(fd: number, parts: readonly Uint8Array[], position: number): Promise<void> {
+export function writeAt(fd: number, parts: readonly Uint8Array[], position: number): Promise<void> {
+  return inlineWhileFast(
+    totalBytes(parts),
+    () => writeAtSync(fd, parts, position),
+    () => writeOnThread(fd, parts, position),
+  );
+}
+
+/** For a caller that has work of its own to do meanwhile, such as hashing the same bytes. */
+export async function writeOnThread(
+  fd: number,
+  parts: readonly Uint8Array[],
+  position: number,
+): Promise<void> {
   const bytes = totalBytes(parts);
   if (bytes <= INLINE_IO_BYTES) return writeAtSync(fd, parts, position);
   if (!isBun) return afterTurn(writeAtSync(fd, parts, position));
@@ -99,7 +122,7 @@ export async function writeAt(fd: number, parts: readonly Uint8Array[], position
     );
   });
   // A short write is how a disk starts to say that it is full; the next one says so.
-  if (written < bytes) await writeAt(fd, [Buffer.concat(parts).subarray(written)], position + written);
+  if (written < bytes) await writeOnThread(fd, [Buffer.concat(parts).subarray(written)], position + written);
 }
 
 // On Deno, `fs.write` to stdout blocks the event loop.

@@ -8,9 +8,9 @@ import type { CatalogEntry } from "./catalog.ts";
 import type { RateLimit } from "./rate-limit.ts";
 import { stampOf } from "./stamp.ts";
 
-const LARGE_CHUNK_BYTES = 1024 * 1024;
+const LARGE_CHUNK_BYTES = 256 * 1024;
 /** Beyond this many readers, the rest read in small chunks, so that memory stays flat in a crowd. */
-const LARGE_CHUNK_READERS_MAX = 32;
+const LARGE_CHUNK_READERS_MAX = 64;
 let largeChunkReaders = 0;
 
 export function changedError(name: string): DfrError {

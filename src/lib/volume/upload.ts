@@ -11,7 +11,7 @@ import {
   syncFile,
   syncFolder,
   totalBytes,
-  writeAt,
+  writeOnThread,
 } from "../runtime/files.ts";
 import type { Hasher } from "../runtime/hash.ts";
 import { type CatalogEntry, entryOf } from "./catalog.ts";
@@ -91,7 +91,7 @@ export class Upload {
       if (this.size + bytes > sizeMax)
         throw new DfrError("corrupt", `${quoted(name)} has more than ${sizeMax} bytes.`);
       if (rate.limited) for (const part of parts) for await (const _portion of rate.pace(part, signal));
-      const written = writeAt(fd, parts, this.size);
+      const written = writeOnThread(fd, parts, this.size);
       for (const part of parts) hasher?.update(part);
       await written;
       this.size += bytes;
