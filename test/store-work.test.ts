@@ -36,7 +36,12 @@ async function meteredRealm() {
 /** The work of each operation, beside that many names and that many waiters and holders of one name. */
 async function workAt({ names, waiters }) {
   const realm = await meteredRealm();
-  const store = new realm.module.exports.MemoryStore({ clock: { after: () => () => {} } });
+  const due = [];
+  const after = (_ms, run) => {
+    due.push(run);
+    return () => {};
+  };
+  const store = new realm.module.exports.MemoryStore({ clock: { after } });
   const notified = [];
   const join = () => {
     const member = store.join({ notify: () => notified.push(member) });
@@ -47,6 +52,9 @@ async function workAt({ names, waiters }) {
   const hot = { name: "hot" };
   for (let index = 0; index < names; index++) add(`file-${index}`);
   add("hot", waiters);
+  const listing = store.list({ prefix: "", limit: 2 * names });
+  while (due.length > 0) due.shift()();
+  assert.equal((await listing).names.length, names + 1, "a listing waits until every name is in order");
   const crowd = Array.from({ length: 2 * waiters }, join);
   for (const member of crowd) if (member.obtain(hot) === "busy") member.wait(hot);
 
@@ -57,6 +65,7 @@ async function workAt({ names, waiters }) {
     costs[what] = realm.work - before;
   };
   measure("add", () => add("file-5.new"));
+  measure("sort in", () => store.list({ prefix: "file-5.", limit: 1 }).names.length === 1);
   measure("take", () => client.obtain({ name: "file-5.new" }).port === 1);
   measure("release", () => client.release({ name: "file-5.new" }));
   measure("remove", () => server.remove("file-5.new"));
@@ -78,7 +87,7 @@ test("the memory store's work per operation does not grow with names or waiters"
   const large = await workAt({ names: 100_000, waiters: 10_000 });
   assert.ok(large["list all"] > 1000 * small["list all"], "the meter sees work that does grow");
   // The index and the queue each add a search by halves, and a change moves at most one run of 512 names.
-  const allowance = { add: 512 + 40, remove: 512 + 40 };
+  const allowance = { "sort in": 512 + 80, remove: 512 + 40 };
   for (const [what, cost] of Object.entries(large)) {
     if (what !== "list all")
       assert.ok(cost <= small[what] + (allowance[what] ?? 20), `${what}: ${small[what]}, then ${cost}`);

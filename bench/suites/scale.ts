@@ -107,16 +107,20 @@ async function manyNames(bench: Bench): Promise<void> {
   Bun.gc(true);
   const redis = await startRedis(lab);
   const peaks: number[] = [];
+  const listings: number[] = [];
   const stalls: number[] = [];
 
   async function register(): Promise<number> {
     const directory = await lab.dfr();
     const { socket, perSecond } = await pipeline(directory.port, registrations, "11|0|");
-    peaks.push(directory.peakMiB);
     const [asker, watcher] = [
       await RawPeer.connect(lab, directory.port),
       await RawPeer.connect(lab, directory.port),
     ];
+    const listedMs = performance.now();
+    assert.equal((await watcher.ask(25, { limit: 1 })).json.files.length, 1);
+    listings.push(performance.now() - listedMs);
+    peaks.push(directory.peakMiB);
     const disconnect = async (): Promise<void> => {
       socket.destroy();
       while ((await watcher.ask(26)).json.names > 0) await Bun.sleep(50);
@@ -135,6 +139,7 @@ async function manyNames(bench: Bench): Promise<void> {
     { name: "DFR", run: register },
     { name: "Redis SET", run: set, check: () => redis.restart() },
   );
+  bench.report({ work: "… a listing straight afterwards, which has them sorted", unit: "ms" }, listings);
   bench.report({ work: "… peak memory of `dfr`", unit: "MiB", atMost: 600 }, peaks);
   bench.report({ work: "… longest stall when that server disconnects", unit: "ms", atMost: 100 }, stalls);
 }

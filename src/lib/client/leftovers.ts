@@ -1,6 +1,7 @@
 import fs from "node:fs";
 import path from "node:path";
 import { temporaryName } from "../codec/names.ts";
+import { absolutePath } from "../runtime/files.ts";
 import { crc32 } from "../runtime/hash.ts";
 import { isProcessAlive } from "../runtime/platform.ts";
 
@@ -30,8 +31,8 @@ function keyOf(destination: string): string {
 
 function filesOf(folder: string, stem: string): WorkingFiles {
   return {
-    data: path.join(folder, temporaryName(stem, "part")),
-    state: path.join(folder, temporaryName(stem, "state")),
+    data: folder + path.sep + temporaryName(stem, "part"),
+    state: folder + path.sep + temporaryName(stem, "state"),
   };
 }
 
@@ -52,7 +53,7 @@ export class Leftovers {
 
   /** Those for this destination that no running fetch is using. Each is given out once. */
   take(destination: string): WorkingFiles[] {
-    const folder = path.dirname(destination);
+    const folder = path.dirname(absolutePath(destination));
     const byKey = this.#read(folder);
     if (byKey.size === 0) return [];
     const key = keyOf(destination);

@@ -5,6 +5,7 @@ import { codeOf, DfrError, diskError } from "../codec/errors.ts";
 import type { FileFacts } from "../codec/file-messages.ts";
 import { PIECE_BYTES, pieceBytes, pieceCount } from "../codec/pieces.ts";
 import {
+  absolutePath,
   readAt,
   removeQuietly,
   setExecutable,
@@ -53,6 +54,7 @@ export class PartialFile implements Sink {
   /** Called when a piece is on the disk. */
   onStored: (index: number) => void = () => {};
   readonly #destination: string;
+  readonly #target: string;
   readonly #facts: FileFacts;
   readonly #files: WorkingFiles;
   #identity: Identity;
@@ -66,7 +68,8 @@ export class PartialFile implements Sink {
   private constructor(destination: string, { facts, shared }: Pick<PartialOptions, "facts" | "shared">) {
     this.#destination = destination;
     this.#facts = facts;
-    this.#files = newWorkingFiles(destination);
+    this.#target = absolutePath(destination);
+    this.#files = newWorkingFiles(this.#target);
     this.#identity = { size: facts.size, version: facts.version, sha256: facts.sha256, shared };
   }
 
@@ -208,7 +211,7 @@ export class PartialFile implements Sink {
       setModified(this.fd, this.#facts.mtimeMs);
       // Closed first: a network disk may report a failed write only now.
       this.#close();
-      fs.renameSync(this.#files.data, this.#destination);
+      fs.renameSync(this.#files.data, this.#target);
     } catch (error) {
       if (codeOf(error) !== "ENOENT") throw this.#fault(error);
       throw new DfrError(

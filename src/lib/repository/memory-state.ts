@@ -2,7 +2,7 @@ import type { Content, Location, Want } from "../codec/directory-messages.ts";
 import { canonicalName } from "../codec/names.ts";
 import type { Clock } from "../runtime/time.ts";
 import { type Copy, fittingCopies, type Load, leastLoaded } from "./choice.ts";
-import { SortedNames } from "./sorted-names.ts";
+import { NameIndex } from "./name-index.ts";
 import { type MemberEvents, OFFER_MS, type Refused, type Registration, type ServerFacts } from "./store.ts";
 import type { Swarm } from "./swarm.ts";
 import type { Ticket, WaitQueue } from "./wait-queue.ts";
@@ -109,7 +109,7 @@ export function isHeld(hold: Hold): boolean {
  * waiter could use it. So a newcomer may take any free slot without passing anybody.
  */
 export class MemoryState {
-  readonly names = new SortedNames();
+  readonly names: NameIndex;
   readonly servers = new Map<string, Server>();
   /** Entries with a slot in use, a queue or a swarm. */
   readonly active = new Set<Entry>();
@@ -119,6 +119,7 @@ export class MemoryState {
 
   constructor(clock: Clock) {
     this.#clock = clock;
+    this.names = new NameIndex(clock);
   }
 
   get loading(): boolean {
@@ -180,10 +181,11 @@ export class MemoryState {
     if (!placement) {
       const entry = this.findOrAdd(registration.name);
       placement = new Placement(entry, server, registration);
+      if (!entry.placements.some((other) => other.name === registration.name))
+        this.names.add(registration.name);
       // An exact array: `push` would reserve room for more, for each of a million names.
       entry.placements = entry.placements.length === 0 ? [placement] : entry.placements.concat(placement);
       server.placements.set(placement.name, placement);
-      this.names.add(placement.name);
     }
     server.slotsInUse += (registration.busy ?? 0) - placement.busy;
     placement.maxClients = registration.maxClients;

@@ -1,4 +1,5 @@
 import type { FileActivity, RepositoryStatus } from "../codec/directory-messages.ts";
+import type { MaybePromise } from "../runtime/tasks.ts";
 import type { Clock } from "../runtime/time.ts";
 import { MemoryMember } from "./memory-member.ts";
 import { type Entry, MemoryState } from "./memory-state.ts";
@@ -44,12 +45,18 @@ export class MemoryStore implements Store {
     return new MemoryMember(this.#state, { id: `peer-${++this.#joined}`, limits: this.#limits, events });
   }
 
-  list({ prefix, after, limit }: Range): Page {
+  list(range: Range): MaybePromise<Page> {
+    const { prefix, after } = range;
+    const first = after !== undefined && after > prefix ? after : prefix;
+    return this.#state.names.whenSorted((sorted) => this.#page(sorted.from(first), range));
+  }
+
+  #page(ordered: Iterable<string>, { prefix, after, limit }: Range): Page {
     const { loading } = this.#state;
     const names: StoredName[] = [];
     let seen = 0;
     let last: string | undefined;
-    for (const name of this.#state.names.from(after !== undefined && after > prefix ? after : prefix)) {
+    for (const name of ordered) {
       if (name === after) continue;
       if (!name.startsWith(prefix)) break;
       if (seen++ === limit) return { names, next: last, loading };

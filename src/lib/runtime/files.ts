@@ -1,5 +1,6 @@
 import { Buffer } from "node:buffer";
 import fs from "node:fs";
+import { resolve } from "node:path";
 import { createSha256, type Hasher } from "./hash.ts";
 import { inlineWhileFast } from "./inline-io.ts";
 import { isBun, isLinux, isWindows } from "./platform.ts";
@@ -186,6 +187,13 @@ export function setExecutable(fd: number, executable: boolean): void {
   } catch {
     // FAT and some network disks keep no modes; the bytes are still right.
   }
+}
+
+/** The same place, from the root. A compiled binary asks the system for the current folder at each use of a relative path. */
+export function absolutePath(file: string): string {
+  if (isWindows) return resolve(file);
+  // Not `resolve`, which would take `link/..` for the folder that the link is in.
+  return file.startsWith("/") ? file : `${process.cwd()}/${file}`;
 }
 
 export function removeQuietly(path: string): void {
