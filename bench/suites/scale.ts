@@ -141,7 +141,10 @@ async function manyNames(bench: Bench): Promise<void> {
   );
   bench.report({ work: "… a listing straight afterwards, which has them sorted", unit: "ms" }, listings);
   bench.report({ work: "… peak memory of `dfr`", unit: "MiB", atMost: 600 }, peaks);
-  bench.report({ work: "… longest stall when that server disconnects", unit: "ms", atMost: 100 }, stalls);
+  bench.report(
+    { work: "… longest stall when that server disconnects", unit: "ms", atMost: 100 },
+    Math.max(...stalls),
+  );
 }
 
 async function manyWaiters(bench: Bench): Promise<void> {
@@ -189,7 +192,7 @@ async function manyFiles(bench: Bench): Promise<void> {
       await RawPeer.connect(lab, directory.port),
     ];
     const ask = () =>
-      Promise.all([atServer.ask(7, { name: "tree/0/0.bin" }), atDirectory.ask(3, { name: "other" })]);
+      Promise.all([atServer.ask(7, { name: "other" }), atDirectory.ask(3, { name: "other" })]);
     // The next scan starts after a rest ten times as long as the first took.
     const startedMs = performance.now();
     const startAndRescan = async (): Promise<void> => {
@@ -209,7 +212,7 @@ async function manyFiles(bench: Bench): Promise<void> {
   await start();
   bench.report(
     { work: "100,000 files start, restart and are rescanned: longest stall", unit: "ms", atMost: 100 },
-    stalls,
+    Math.max(...stalls),
   );
   // Every hash that is worked out adds a line to the cache.
   bench.report(

@@ -1,7 +1,7 @@
 import type { Connection } from "../access/connection.ts";
 import { checkPiece } from "../access/piece-frames.ts";
 import { Command } from "../codec/codes.ts";
-import { AVOIDED_SERVERS_MAX, type Grant, TakeSlotsReply } from "../codec/directory-messages.ts";
+import { AVOIDED_SERVERS_MAX, TakeSlotsReply } from "../codec/directory-messages.ts";
 import { isKind } from "../codec/errors.ts";
 import { FileFacts } from "../codec/file-messages.ts";
 import { pieceCount } from "../codec/pieces.ts";
@@ -71,19 +71,17 @@ export class SmallFiles {
       names: files.map(({ name }) => name),
       avoid: [...this.#failing].slice(0, AVOIDED_SERVERS_MAX),
     };
-    const { grants, directory } = await this.#job.awaitDirectory(
+    const { servers, directory } = await this.#job.awaitDirectory(
       (files[0] as SmallFile).name,
       async (directory) => ({
         ...(await directory.call(Command.takeSlots, request, TakeSlotsReply)),
         directory,
       }),
     );
-    const granted = files.flatMap((file, index) => (grants[index] ? { file, grant: grants[index] } : []));
-    const byServer = Map.groupBy(granted, ({ grant }) => grant.server);
     await Promise.all(
-      Array.from(byServer, async ([server, group]) => {
-        const { grant } = group[0] as { grant: Grant };
-        const wanted = group.filter(({ file, grant }) => grant.name === file.name).map(({ file }) => file);
+      servers.map(async ({ grant, indexes }) => {
+        const { server } = grant;
+        const wanted = indexes.flatMap((index) => files[index] ?? []);
         try {
           if (!grant.content) return;
           await this.#job.pool.with(asSeenFrom(directory, grant), (to) => this.#fetchFrom(to, wanted, left));
@@ -91,7 +89,7 @@ export class SmallFiles {
           this.#job.signal.throwIfAborted();
           this.#failing.add(server);
         } finally {
-          const slots = group.map(({ file }) => ({ name: file.name, server }));
+          const slots = wanted.map(({ name }) => ({ name, server }));
           ignoreFailure(directory.request(Command.releaseSlots, { slots }));
         }
       }),

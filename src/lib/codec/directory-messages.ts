@@ -86,7 +86,10 @@ export const Slot = v.object({ name: Name, server: v.optional(Id) });
 export type Slot = v.InferOutput<typeof Slot>;
 
 export const TakeSlots = v.object({ names: batchOf(Name), avoid: narrowing.avoid });
-export const TakeSlotsReply = v.object({ grants: v.array(v.nullable(Grant)) });
+/** For each server: one of its grants, which says where it is, and the positions of all the names granted there. */
+export const TakeSlotsReply = v.object({
+  servers: v.array(v.object({ grant: Grant, indexes: v.array(Count) })),
+});
 export const ReleaseSlots = v.object({ slots: batchOf(Slot) });
 
 /** `mismatch`: no copy has the wanted hash. `avoided`: every fitting copy is on an avoided server. */

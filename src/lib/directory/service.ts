@@ -148,13 +148,18 @@ const COMMANDS = new Map<number, CommandRow<Peer>>([
       const outcomes = await Promise.allSettled(
         names.map((name) => Promise.try(() => member.obtain({ name, avoid }))),
       );
-      const grants = outcomes.map((outcome) =>
-        outcome.status === "fulfilled" && typeof outcome.value === "object" ? outcome.value : null,
-      );
+      const servers = new Map<string, { grant: Grant; indexes: number[] }>();
+      for (const [index, outcome] of outcomes.entries()) {
+        if (outcome.status === "rejected" || typeof outcome.value === "string") continue;
+        const grant = outcome.value;
+        const granted = servers.get(grant.server) ?? { grant, indexes: [] };
+        granted.indexes.push(index);
+        servers.set(grant.server, granted);
+      }
       // Slots that were taken must reach the client, so beside them a failure is one more refusal.
       const away = outcomes.find((each) => each.status === "rejected" && isKind(each.reason, "unreachable"));
-      if (away?.status === "rejected" && grants.every((grant) => grant === null)) throw away.reason;
-      return { grants };
+      if (away?.status === "rejected" && servers.size === 0) throw away.reason;
+      return { servers: [...servers.values()] };
     }),
   ],
   [
