@@ -1,6 +1,6 @@
 import { describe, test } from "bun:test";
 import assert from "node:assert/strict";
-import { execFileSync } from "node:child_process";
+import { execFileSync, spawnSync } from "node:child_process";
 import fs from "node:fs";
 import path from "node:path";
 import { assertExit, bytesOf, COMPILED, freePort, Lab, MiB, RUNTIMES, sha256 } from "./support/lab.ts";
@@ -13,6 +13,17 @@ const onLinux = testUnless(process.platform !== "linux" && "Linux");
 /** Root reads everything, unless it gives that power up. */
 const WITHOUT_ROOTS_POWER =
   process.getuid() === 0 ? ["setpriv", "--bounding-set=-dac_override,-dac_read_search"] : [];
+
+/** The limit is set in a namespace of the server's own, so nothing else on the machine is affected. */
+const WITH_TWO_WATCHES = [
+  "unshare",
+  "-Ur",
+  "sh",
+  "-c",
+  'echo 2 > /proc/sys/user/max_inotify_watches && exec "$@"',
+  "sh",
+];
+const canLimitWatches = spawnSync(WITH_TWO_WATCHES[0], [...WITH_TWO_WATCHES.slice(1), "true"]).status === 0;
 
 describe.each(RUNTIMES)("fs, $name", (runtime) => {
   for (const [how, flags] of [
@@ -42,6 +53,20 @@ describe.each(RUNTIMES)("fs, $name", (runtime) => {
       await becomes("a", "moved/again");
     });
   }
+
+  testUnless(!canLimitWatches && "user namespaces")(
+    "running out of watches gives a warning, and rescans take over",
+    async () => {
+      await using lab = new Lab(runtime);
+      const server = await lab.fs({ "a/x": "", "b/x": "", "c/x": "" }, ["--rescan", "1h"], {
+        prefix: WITH_TWO_WATCHES,
+      });
+      await server.said(/Cannot watch every folder/);
+      for (const folder of ["a", "b", "c"]) server.put(`${folder}/new`, "new");
+      for (const folder of ["a", "b", "c"]) await lab.listed(`${folder}/new`);
+      assert.equal(server.logs.filter((line) => line.level === "warn").length, 1);
+    },
+  );
 
   onLinux("a file being written is waited for, and one renamed into place is not", async () => {
     await using lab = new Lab(runtime);
