@@ -262,5 +262,6 @@ test("--add-user keeps salted hashes in a private file, which reads the same how
     () => new Users({ users: [], file: lab.put(lab.root, "bad", "dfr-users 2\n") }),
     /must be "dfr-users 1"/,
   );
+  assert.throws(() => new Users({ users: [], file: lab.put(lab.root, "bad", "") }), /has no users/);
   assert.doesNotMatch((await lab.start("fs", ["--user", "bad name:hunter2", "."]).done).stderr, /hunter2/);
 });

@@ -15,6 +15,7 @@ import {
   sha256,
 } from "./support/lab.ts";
 import { testUnless } from "./support/needs.ts";
+import { startProxy } from "./support/proxy.ts";
 import { RawPeer } from "./support/raw.ts";
 
 const hasIpv6 = fs.existsSync("/proc/net/if_inet6")
@@ -272,6 +273,14 @@ test("the compiled programs and those on Deno work together", async () => {
   await lab.ok(["fetch", "fromDeno"]);
   await lab.ok(["fetch", "fromBun"], { runtime: ON_DENO });
   for (const name of ["fromDeno", "fromBun"]) assertFile(`${lab.out}/${name}`, bytes);
+});
+
+test("a directory that turns the first try away is tried again", async () => {
+  await using lab = new Lab();
+  await lab.fs({ data: "x" });
+  const up = (_chunk, _offset, connection) => (connection === 1 ? "cut" : undefined);
+  const proxy = await startProxy(lab, { target: lab.directory.port, up });
+  assert.equal((await lab.ok(["fetch", "data", "-o", "-", "--dfr", proxy.address])).stdout, "x");
 });
 
 test("a downloaded .env or bunfig.toml has no effect on cl", async () => {

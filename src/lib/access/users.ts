@@ -133,6 +133,10 @@ export class Users {
 
   constructor({ users, file }: { users: readonly PlainUser[]; file?: string }) {
     this.#stored = file === undefined ? new Map() : readUsersFile(file);
+    // With no users the HTTP door asks for no login, so a file that was emptied by accident must not pass.
+    if (file !== undefined && this.#stored.size === 0) {
+      throw new DfrError("invalid", `The users file ${file} has no users. Add one with --add-user NAME.`);
+    }
     for (const { name, role, password } of users) {
       if (this.#proven.has(name) || this.#stored.has(name)) {
         throw new DfrError("invalid", `The user ${name} is given twice. Keep one.`);

@@ -9,6 +9,8 @@ import { ignoreFailure } from "../runtime/tasks.ts";
 import { backoffMs, sleep, within } from "../runtime/time.ts";
 
 const RECONNECT_MS_MAX = 1000;
+/** A script may start the directory in the line before the client. */
+const STARTING_MS = 300;
 /** An attempt that lasted this long had a working directory, so an outage starts anew after it. */
 const WORKED_MS = 20_000;
 export const OUTAGE_MS_MAX = 60_000;
@@ -47,7 +49,7 @@ export class DirectorySession {
 
   async #connect(): Promise<Connection> {
     if (this.#current) this.#directories.moveOn(this.#current);
-    const connection = await this.#directories.connect(this.#signal);
+    const connection = await (this.#current ? this.#directories.connect(this.#signal) : this.#connectFirst());
     if (this.#current) this.reconnectedAtMs = performance.now();
     this.#current = connection;
     if (this.#signal.aborted) connection.close();
@@ -62,7 +64,21 @@ export class DirectorySession {
     return connection;
   }
 
-  /** Runs `talk` again after each loss. A directory that was never reached is an error at once. */
+  async #connectFirst(): Promise<Connection> {
+    const untilMs = performance.now() + STARTING_MS;
+    for (let attempt = 0; ; attempt++) {
+      try {
+        const connection = await this.#directories.connect(this.#signal);
+        if (attempt > 0) this.reconnectedAtMs = performance.now();
+        return connection;
+      } catch (error) {
+        if (!isKind(error, "unreachable") || (attempt > 0 && performance.now() > untilMs)) throw error;
+        await sleep(backoffMs(attempt, STARTING_MS), this.#signal);
+      }
+    }
+  }
+
+  /** Runs `talk` again after each loss. A directory that was never reached is an error. */
   async run<T>(talk: (connection: Connection) => Promise<T>, { signal, goOn }: Retry): Promise<T> {
     let lostAtMs: number | undefined;
     for (let attempt = 0; ; attempt++) {

@@ -11,8 +11,8 @@ import { asSeenFrom } from "./directory-session.ts";
 import type { Job } from "./job.ts";
 import type { WaitReason } from "./types.ts";
 
-/** A file written a moment ago may not have reached the directory yet. */
-const NEWS_MS = 100;
+/** A file that was written, or a server that was started, a moment ago may not have reached the directory yet. */
+const NEWS_MS = 250;
 /** After a directory or a server restarts, its files are back within this time. */
 export const RETURN_MS = 5000;
 const POLL_MS = 500;
