@@ -10,6 +10,7 @@ import { decodePayload } from "../src/lib/codec/payload.ts";
 import { encodeChecksum, fromRuns, splitChecksum, toRuns } from "../src/lib/codec/pieces.ts";
 import { closest } from "../src/lib/codec/spelling.ts";
 import { unstorableName } from "../src/lib/runtime/local-names.ts";
+import { globMatcher } from "../src/lib/volume/globs.ts";
 
 const SEEDED = { seed: 7450, numRuns: 500 };
 const cuts = fc.array(fc.nat(), { maxLength: 20 });
@@ -170,6 +171,13 @@ test("on Windows, names that would reach another file or a device are refused", 
     assert.ok(unstorableName(name, true), name);
   for (const name of ["console.txt", "a/b.c", ".git/x"]) assert.equal(unstorableName(name, true), undefined);
   assert.equal(unstorableName("a|b", false), undefined);
+});
+
+test("where disks ignore case, so do globs", () => {
+  assert.deepEqual(
+    [true, false].map((ignoreCase) => globMatcher([".git"], ignoreCase)("a/.GIT/config")),
+    [true, false],
+  );
 });
 
 test("addresses", () => {

@@ -11,7 +11,7 @@ import { findProgram, testWith } from "./support/needs.ts";
 const PATIENCE_MS = 600_000;
 const DATA = bytesOf(2 * MiB + 1);
 const AS_ORDINARY_USER =
-  process.getuid() === 0 ? ["setpriv", "--reuid=65534", "--regid=65534", "--clear-groups"] : [];
+  process.getuid() === 0 ? ["setpriv", "--reuid=54321", "--regid=54321", "--clear-groups"] : [];
 
 async function run(lab, commandLine, options) {
   const done = await lab.spawn(commandLine, options).done;
@@ -57,7 +57,8 @@ testWith("tar", "sha256sum", ...AS_ORDINARY_USER.slice(0, 1))(
         `${alone}/${program}`,
       ],
     };
-    lab.env = { PATH: "/nonexistent", HOME: "/nonexistent" };
+    // As root, the user above is one that the system does not know, and so has no home at all.
+    lab.env = { PATH: "/nonexistent", ...(switcher ? {} : { HOME: "/nonexistent" }) };
     await (await assertMainJob(lab)).said(/hashed again at each start/);
   },
   PATIENCE_MS,

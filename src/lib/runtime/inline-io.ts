@@ -1,4 +1,4 @@
-import { nextTurn } from "./time.ts";
+import { Turns } from "./time.ts";
 
 /** A call that moves less than this in a millisecond has waited for a disk, or for the processor. */
 const FAST_BYTES_PER_MS = 250_000;
@@ -12,7 +12,7 @@ const TURN_MS = 2;
 
 let suspicion = 0;
 let threadedUntilMs = 0;
-let turnEndsMs = 0;
+const turns = new Turns(TURN_MS);
 
 /**
  * While files are in memory, a thread costs more than it saves: the bytes leave the processor's
@@ -37,10 +37,7 @@ export async function inlineWhileFast<T>(
     suspicion = 0;
     threadedUntilMs = endedMs + Math.max(THREADED_MS, 100 * tookMs);
   }
-  if (endedMs > turnEndsMs) {
-    // A loop of calls that never wait would starve every socket and timer.
-    await nextTurn();
-    turnEndsMs = performance.now() + TURN_MS;
-  }
+  // A loop of calls that never wait would starve every socket and timer.
+  if (turns.isOver) await turns.next();
   return result;
 }

@@ -1,4 +1,16 @@
+import fs from "node:fs";
+import path from "node:path";
 import { isWindows } from "./platform.ts";
+
+/** The usual disks of these systems take `A` and `a` for one name. */
+export const IGNORES_CASE: boolean = isWindows || process.platform === "darwin";
+
+/** False when an existing file answers to this path only because its disk ignores case. */
+export function isSpelledAsOnDisk(file: string): boolean {
+  if (!IGNORES_CASE || fs.lstatSync(file).isSymbolicLink()) return true;
+  const [asked, real] = [path.basename(file), path.basename(fs.realpathSync.native(file))];
+  return asked === real || asked.toLowerCase() !== real.toLowerCase();
+}
 
 // biome-ignore lint/suspicious/noControlCharactersInRegex: Windows forbids exactly these
 const WINDOWS_FORBIDDEN = /[\\:*?"<>|\x00-\x1f]|[. ](?:\/|$)/;

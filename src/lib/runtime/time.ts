@@ -18,6 +18,25 @@ export function nextTurn(): Promise<void> {
   return new Promise((resolve) => setImmediate(resolve));
 }
 
+/** Cuts a long job into turns, between which other clients are heard. */
+export class Turns {
+  readonly #turnMs: number;
+  #endsMs = 0;
+
+  constructor(turnMs: number) {
+    this.#turnMs = turnMs;
+  }
+
+  get isOver(): boolean {
+    return performance.now() > this.#endsMs;
+  }
+
+  async next(): Promise<void> {
+    await nextTurn();
+    this.#endsMs = performance.now() + this.#turnMs;
+  }
+}
+
 /** Resolves to `undefined` once the time is up, and rejects when `signal` aborts. */
 export function within<T>(ms: number, promise: Promise<T>, signal?: AbortSignal): Promise<T | undefined> {
   return new Promise((resolve, reject) => {

@@ -21,7 +21,12 @@ const encoder = new TextEncoder();
 export function defaultCacheFolder(): string {
   const { XDG_CACHE_HOME, LOCALAPPDATA } = process.env;
   const inHome = process.platform === "darwin" ? "Library/Caches" : ".cache";
-  return path.join(XDG_CACHE_HOME || LOCALAPPDATA || path.join(os.homedir(), inHome), "dfr");
+  try {
+    return path.join(XDG_CACHE_HOME || LOCALAPPDATA || path.join(os.homedir(), inHome), "dfr");
+  } catch {
+    // A container's user often has no home at all.
+    return "/var/cache/dfr";
+  }
 }
 
 /** Each line carries its own CRC: a damaged hash would make good bytes fail their check for ever. */

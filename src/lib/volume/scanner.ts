@@ -4,8 +4,9 @@ import path from "node:path";
 import { codeOf, messageOf } from "../codec/errors.ts";
 import { baseName, childName, isTemporaryName, nameFault, parentName, quoted } from "../codec/names.ts";
 import { FILE_BYTES_MAX } from "../codec/pieces.ts";
+import { isSpelledAsOnDisk } from "../runtime/local-names.ts";
 import type { Log } from "../runtime/log.ts";
-import { Bell, nextTurn } from "../runtime/time.ts";
+import { Bell, Turns } from "../runtime/time.ts";
 import { watchFolder } from "../runtime/watch.ts";
 import type { Catalog } from "./catalog.ts";
 import type { Paths } from "./paths.ts";
@@ -55,7 +56,7 @@ export class Scanner {
   #rescanAtMs = 0;
   #restMs = 0;
   #watchFailing = false;
-  #turnEndsMs = 0;
+  readonly #turns = new Turns(TURN_MS);
 
   constructor(options: ScannerOptions) {
     this.#options = options;
@@ -118,7 +119,7 @@ export class Scanner {
         fault = nameFault(name);
       } else {
         const stats = fs.lstatSync(paths.pathOf(name), { throwIfNoEntry: false });
-        if (stats) {
+        if (stats && isSpelledAsOnDisk(paths.pathOf(name))) {
           parent?.children.add(baseName(name));
           fault = this.#take(name, stats, { parent, sighting });
           if (!fault) return void parent?.skipped?.delete(baseName(name));
@@ -210,11 +211,11 @@ export class Scanner {
       for (const base of bases) {
         vanished.delete(base);
         this.#examineOne(childName(name, base), "scanned");
-        if (performance.now() > this.#turnEndsMs) await this.#rest();
+        if (this.#turns.isOver) await this.#turns.next();
       }
       for (const base of vanished) {
         this.#examineOne(childName(name, base), "scanned");
-        if (performance.now() > this.#turnEndsMs) await this.#rest();
+        if (this.#turns.isOver) await this.#turns.next();
       }
     } catch {
       this.#examineOne(name, "scanned");
@@ -222,11 +223,6 @@ export class Scanner {
       this.#reading = false;
       this.#readOne.ring();
     }
-  }
-
-  async #rest(): Promise<void> {
-    await nextTurn();
-    this.#turnEndsMs = performance.now() + TURN_MS;
   }
 
   async #listBases(name: string, folder: Folder): Promise<string[]> {
@@ -279,11 +275,11 @@ export class Scanner {
   }
 
   async #examineEvents(): Promise<void> {
-    await this.#rest();
+    await this.#turns.next();
     for (const [name, sighting] of this.#events) {
       this.#events.delete(name);
       if (this.#folders.has(parentName(name))) this.examine(name, sighting);
-      if (this.#events.size > 0 && performance.now() > this.#turnEndsMs) await this.#rest();
+      if (this.#events.size > 0 && this.#turns.isOver) await this.#turns.next();
     }
   }
 

@@ -3,7 +3,7 @@ import path from "node:path";
 import { codeOf, DfrError, diskError } from "../codec/errors.ts";
 import { childName, isTemporaryName, parentName, quoted } from "../codec/names.ts";
 import { setModified, syncFolder } from "../runtime/files.ts";
-import { nextTurn } from "../runtime/time.ts";
+import { Turns } from "../runtime/time.ts";
 import { type CatalogEntry, entryOf } from "./catalog.ts";
 import type { Volume } from "./volume.ts";
 
@@ -25,7 +25,7 @@ export interface Item {
 /** The volume as folders and files, for a door whose clients browse and arrange it. */
 export class Tree {
   readonly #volume: Volume;
-  #turnEndsMs = 0;
+  readonly #turns = new Turns(TURN_MS);
 
   constructor(volume: Volume) {
     this.#volume = volume;
@@ -243,9 +243,7 @@ export class Tree {
   /** Lets other clients be heard during a long job. */
   async #breathe(signal?: AbortSignal): Promise<void> {
     signal?.throwIfAborted();
-    if (performance.now() < this.#turnEndsMs) return;
-    await nextTurn();
-    this.#turnEndsMs = performance.now() + TURN_MS;
+    if (this.#turns.isOver) await this.#turns.next();
   }
 }
 
