@@ -1,5 +1,5 @@
 import { Buffer } from "node:buffer";
-import { DfrError } from "../codec/errors.ts";
+import { DfrError, isKind } from "../codec/errors.ts";
 import type { FileFacts } from "../codec/file-messages.ts";
 import type { Frame } from "../codec/frame.ts";
 import {
@@ -10,6 +10,7 @@ import {
   pieceCount,
   splitChecksum,
 } from "../codec/pieces.ts";
+import { changedError } from "../codec/refusals.ts";
 import { crc32, crc32OfParts } from "../runtime/hash.ts";
 import type { Outcome, Session } from "./server-session.ts";
 
@@ -60,21 +61,38 @@ export function replyPiece(
   return session.replyStream(size + CHECKSUM_BYTES, withChecksum(bytes, piece));
 }
 
+/** A file can change after the reply's size has been promised. An inverted checksum then says so. */
+function inverted(checksum: number): number {
+  return ~checksum >>> 0;
+}
+
 async function* withChecksum(chunks: AsyncIterable<Uint8Array>, piece: PieceOf): AsyncGenerator<Uint8Array> {
+  const size = pieceBytes(piece.facts.size, piece.index);
   let crc = 0;
-  for await (const chunk of chunks) {
-    crc = crc32(chunk, crc);
-    yield chunk;
+  let sent = 0;
+  try {
+    for await (const chunk of chunks) {
+      crc = crc32(chunk, crc);
+      sent += chunk.length;
+      yield chunk;
+    }
+  } catch (error) {
+    if (sent === 0 || !isKind(error, "changed")) throw error;
+    const padding = new Uint8Array(size - sent);
+    yield padding;
+    yield encodeChecksum(inverted(checksumOf(crc32(padding, crc), piece)));
+    return;
   }
   yield encodeChecksum(checksumOf(crc, piece));
 }
 
-/** Reads the reply to `get_piece`. Throws `corrupt` unless it is exactly that piece. */
+/** Reads the reply to `get_piece`. Throws `corrupt` or `changed` unless it is exactly that piece. */
 export function checkPiece(frame: Frame, piece: PieceOf): Piece {
   if (frame.size === pieceBytes(piece.facts.size, piece.index) + CHECKSUM_BYTES) {
     const { parts, crc: sent } = splitChecksum(frame.parts);
     const crc = crc32OfParts(parts);
     if (checksumOf(crc, piece) === sent) return { parts, crc };
+    if (checksumOf(crc, piece) === inverted(sent)) throw changedError(piece.name);
   }
   throw new DfrError("corrupt", `Piece ${piece.index} failed its check.`);
 }

@@ -15,3 +15,7 @@ export function refusal(why: Exclude<Availability, "free">, name: string): DfrEr
   const [kind, message] = REFUSALS[why];
   return new DfrError(kind, message(quoted(name)));
 }
+
+export function changedError(name: string): DfrError {
+  return new DfrError("changed", `${quoted(name)} changed while it was being read.`);
+}

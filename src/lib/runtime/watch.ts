@@ -25,11 +25,15 @@ export function watchFolder(folder: string, events: FolderEvents): () => void {
   return () => watcher.close();
 }
 
+const closingOnDeno = new Map<string, Promise<unknown>>();
+
 /** Deno's `fs.watch` ends the process when a name is not UTF-8. Its own watcher lets us catch that. */
 function watchOnDeno(folder: string, events: FolderEvents): () => void {
   const watcher = Deno.watchFs(folder, { recursive: false });
   let stopped = false;
-  (async () => {
+  // Deno closes a watcher late, and then also ends any newer one on the same path.
+  closingOnDeno.get(folder)?.then(() => stopped || events.failed(undefined));
+  const ended = (async () => {
     for await (const { kind, paths } of watcher) {
       if (kind === "access") continue;
       for (const changed of paths) {
@@ -40,6 +44,8 @@ function watchOnDeno(folder: string, events: FolderEvents): () => void {
   })().catch(() => stopped || events.failed(undefined));
   return () => {
     stopped = true;
+    closingOnDeno.set(folder, ended);
+    ended.then(() => closingOnDeno.get(folder) === ended && closingOnDeno.delete(folder));
     try {
       watcher.close();
     } catch {

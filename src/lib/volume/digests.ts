@@ -1,10 +1,11 @@
 import { Buffer } from "node:buffer";
 import { createHash } from "node:crypto";
 import fs from "node:fs";
+import { changedError } from "../codec/refusals.ts";
 import { readAt } from "../runtime/files.ts";
 import { crc32 } from "../runtime/hash.ts";
 import type { CatalogEntry } from "./catalog.ts";
-import { changedError, isUnchanged } from "./open-file.ts";
+import { isUnchanged } from "./open-file.ts";
 import type { Volume } from "./volume.ts";
 
 const CHUNK_BYTES = 512 * 1024;

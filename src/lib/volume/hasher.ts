@@ -2,13 +2,14 @@ import { Buffer } from "node:buffer";
 import fs from "node:fs";
 import { DfrError, isKind, messageOf } from "../codec/errors.ts";
 import { quoted } from "../codec/names.ts";
+import { changedError } from "../codec/refusals.ts";
 import { readAt } from "../runtime/files.ts";
 import { createSha256, type Hasher as Digest } from "../runtime/hash.ts";
 import type { Log } from "../runtime/log.ts";
 import { Bell, nextTurn, sleep } from "../runtime/time.ts";
 import type { Catalog, CatalogEntry } from "./catalog.ts";
 import type { HashCache } from "./hash-cache.ts";
-import { changedError, isUnchanged } from "./open-file.ts";
+import { isUnchanged } from "./open-file.ts";
 
 const CHUNK_BYTES = 1024 * 1024;
 const TURN_MS = 4;

@@ -2,7 +2,7 @@ import { Buffer } from "node:buffer";
 import fs from "node:fs";
 import type { Transfer } from "../access/transfers.ts";
 import { DfrError } from "../codec/errors.ts";
-import { quoted } from "../codec/names.ts";
+import { changedError } from "../codec/refusals.ts";
 import { INLINE_IO_BYTES, readAtSync, readRange, streamRange } from "../runtime/files.ts";
 import type { CatalogEntry } from "./catalog.ts";
 import type { RateLimit } from "./rate-limit.ts";
@@ -12,10 +12,6 @@ const LARGE_CHUNK_BYTES = 256 * 1024;
 /** Beyond this many readers, the rest read in small chunks, so that memory stays flat in a crowd. */
 const LARGE_CHUNK_READERS_MAX = 64;
 let largeChunkReaders = 0;
-
-export function changedError(name: string): DfrError {
-  return new DfrError("changed", `${quoted(name)} changed while it was being read.`);
-}
 
 /** Ask after reading: a writer moves the times before it moves a byte, so a yes covers what was read. */
 export function isUnchanged(fd: number, entry: CatalogEntry): boolean {

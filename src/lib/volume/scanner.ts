@@ -6,7 +6,7 @@ import { baseName, childName, isTemporaryName, nameFault, parentName, quoted } f
 import { FILE_BYTES_MAX } from "../codec/pieces.ts";
 import { isSpelledAsOnDisk } from "../runtime/local-names.ts";
 import type { Log } from "../runtime/log.ts";
-import { Bell, Turns } from "../runtime/time.ts";
+import { Bell, sleep, Turns } from "../runtime/time.ts";
 import { watchFolder } from "../runtime/watch.ts";
 import type { Catalog } from "./catalog.ts";
 import type { Paths } from "./paths.ts";
@@ -18,6 +18,7 @@ const TURN_MS = 8;
 const LINKED_FOLDERS_MAX = 100_000;
 /** A rescan of a huge tree waits this many times as long as the last one took. */
 const RESCAN_REST_FACTOR = 10;
+const SECOND_LOOK_MS = 5;
 const RESCAN_SOON_MS = 2000;
 
 interface Folder {
@@ -50,8 +51,6 @@ export class Scanner {
   readonly #events = new Map<string, Sighting>();
   readonly #unread = new Set<string>();
   readonly #work = new Bell();
-  readonly #readOne = new Bell();
-  #reading = false;
   #linkedFolders = 0;
   #rescanAtMs = 0;
   #restMs = 0;
@@ -89,11 +88,6 @@ export class Scanner {
     } finally {
       for (const folder of this.#folders.values()) folder.unwatch?.();
     }
-  }
-
-  /** Resolves when every folder that is known has been read. */
-  async caughtUp(): Promise<void> {
-    while (this.#unread.size > 0 || this.#reading) await this.#readOne.wait(100);
   }
 
   /** False for a folder that is skipped or excluded, or not yet seen. */
@@ -203,7 +197,6 @@ export class Scanner {
   async #read(name: string): Promise<void> {
     const folder = this.#folders.get(name);
     if (!folder) return;
-    this.#reading = true;
     try {
       this.#watch(name, folder);
       const bases = await this.#listBases(name, folder);
@@ -219,9 +212,6 @@ export class Scanner {
       }
     } catch {
       this.#examineOne(name, "scanned");
-    } finally {
-      this.#reading = false;
-      this.#readOne.ring();
     }
   }
 
@@ -276,10 +266,19 @@ export class Scanner {
 
   async #examineEvents(): Promise<void> {
     await this.#turns.next();
+    const appeared: string[] = [];
     for (const [name, sighting] of this.#events) {
       this.#events.delete(name);
+      if (sighting === "appeared") appeared.push(name);
       if (this.#folders.has(parentName(name))) this.examine(name, sighting);
       if (this.#events.size > 0 && this.#turns.isOver) await this.#turns.next();
+    }
+    // The watcher drops an event that repeats the last within a millisecond, as when a name is
+    // removed and made again. We may have looked between the two.
+    await sleep(SECOND_LOOK_MS);
+    for (const name of appeared) {
+      if (!this.#events.has(name) && this.#folders.has(parentName(name))) this.examine(name, "scanned");
+      if (this.#turns.isOver) await this.#turns.next();
     }
   }
 

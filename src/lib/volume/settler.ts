@@ -4,7 +4,7 @@ import { isLinux } from "../runtime/platform.ts";
 import { Bell, nextTurn, sleep } from "../runtime/time.ts";
 import { type Catalog, type CatalogEntry, entryOf } from "./catalog.ts";
 import type { Paths } from "./paths.ts";
-import { stampOf } from "./stamp.ts";
+import { msUntilStampIsSafe, stampOf } from "./stamp.ts";
 
 /** How long a file that appeared whole is watched for a write that would show it was only created. */
 const MOVE_CONFIRM_MS = 8;
@@ -59,7 +59,10 @@ export class Settler {
     const moved =
       provenMove || (sighting === "appeared" && isLinux && (stats.size > 0 || stats.ctimeMs > stats.mtimeMs));
     const quietSinceMs = performance.now() - Math.max(0, ageMs);
-    const dueMs = quietSinceMs + (moved ? MOVE_CONFIRM_MS : this.#settleMs);
+    const dueMs = Math.max(
+      quietSinceMs + (moved ? MOVE_CONFIRM_MS : this.#settleMs),
+      performance.now() + msUntilStampIsSafe(stats),
+    );
     this.#pending.set(name, { entry, quietSinceMs, dueMs, provenMove });
     this.#catalog.set(entry);
     // A file that is replaced by a rename should never look absent in between.
