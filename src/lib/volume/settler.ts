@@ -66,7 +66,7 @@ export class Settler {
     this.#pending.set(name, { entry, quietSinceMs, dueMs, provenMove });
     this.#catalog.set(entry);
     // A file that is replaced by a rename should never look absent in between.
-    if (!(moved && known)) this.#catalog.changed(name);
+    if (!known || dueMs > performance.now() + MOVE_CONFIRM_MS) this.#catalog.changed(name);
     if (dueMs >= this.#nextDueMs) return;
     this.#nextDueMs = dueMs;
     this.#sooner.ring();
