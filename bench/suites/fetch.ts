@@ -29,7 +29,7 @@ export default async function (bench: Bench): Promise<void> {
 
   const ours = fetching("big", "DFR", cl("fetch", "big"));
   const withCurl = fetching("big", "nginx with curl", curl("big"));
-  await bench.compare({ work: "1 GiB, every piece checked", atMost: 1 }, ours, withCurl);
+  await bench.compare({ work: "1 GiB, every piece checked", atMost: 1, runs: 11 }, ours, withCurl);
 
   const others: Contender[] = [];
   for (const peer of [rsync, aria2, xrootd]) {
