@@ -154,7 +154,7 @@ export class Lab {
     server.folder = folder;
     server.put = (name, content, attributes) => this.put(folder, name, content, attributes);
     if (!ready) return server;
-    await server.said(/Registered \d+ files/);
+    await server.said(/Registered \d+ file/);
     const names = new Set(Object.keys(files));
     const advertised =
       args.includes("--advertise") && /:(\d+)$/.exec(args[args.indexOf("--advertise") + 1])?.[1];

@@ -128,7 +128,7 @@ export class Announcer {
         if (!loading && !this.directory) {
           this.directory = connection.label;
           this.#log.info(
-            `Registered ${volume.catalog.size} files with the directory at ${connection.label}.`,
+            `Registered ${volume.catalog.size} ${volume.catalog.size === 1 ? "file" : "files"} with the directory at ${connection.label}.`,
             {
               event: "registered",
             },
