@@ -1,16 +1,10 @@
 import fs from "node:fs";
-import net from "node:net";
-import { freePort, type Lab } from "../test/support/lab.ts";
+import { freePort, isListening, type Lab } from "../test/support/lab.ts";
 import { findProgram } from "../test/support/needs.ts";
 import { eventually } from "../test/support/process.ts";
 
 export function untilListening(port: number): Promise<boolean> {
-  const probe = (): Promise<boolean> =>
-    new Promise((resolve) => {
-      const socket = net.connect(port, "127.0.0.1").on("error", () => resolve(false));
-      socket.on("connect", () => resolve(Boolean(socket.destroy())));
-    });
-  return eventually(probe, `port ${port} is open`);
+  return eventually(() => isListening(port), `port ${port} is open`);
 }
 
 export interface NginxOptions {

@@ -53,6 +53,14 @@ export async function freePort() {
   return port;
 }
 
+export function isListening(port) {
+  return new Promise((resolve) => {
+    const socket = net.connect({ port, host: "127.0.0.1" });
+    socket.on("error", () => resolve(false));
+    socket.on("connect", () => resolve(socket.destroy() !== undefined));
+  });
+}
+
 /** A scratch folder and the programs started in it. `await using` stops and removes them all. */
 export class Lab {
   /** The first directory started; the others use it unless told otherwise. */

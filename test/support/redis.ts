@@ -1,18 +1,9 @@
 import fs from "node:fs";
-import net from "node:net";
 import path from "node:path";
 import { Redis } from "ioredis";
-import { freePort } from "./lab.ts";
+import { freePort, isListening } from "./lab.ts";
 import { findProgram } from "./needs.ts";
 import { eventually } from "./process.ts";
-
-function isListening(port) {
-  return new Promise((resolve) => {
-    const socket = net.connect({ port, host: "127.0.0.1" });
-    socket.on("error", () => resolve(false));
-    socket.on("connect", () => resolve(socket.destroy() !== undefined));
-  });
-}
 
 /**
  * A `redis-server` on a free loopback port. It saves nothing unless sent SAVE, so `restart` brings

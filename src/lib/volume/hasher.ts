@@ -49,10 +49,6 @@ export class Hasher {
     options.catalog.onChange((name) => this.#consider(name));
   }
 
-  get backlog(): number {
-    return this.#jobs.size;
-  }
-
   #consider(name: string): void {
     const entry = this.#options.catalog.get(name);
     if (entry && !entry.settling) entry.sha256 ??= this.#options.cache.recall(entry);
