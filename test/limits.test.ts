@@ -49,13 +49,20 @@ describe.each(RUNTIMES)("limits, under a memory cap, $name", (runtime) => {
     async () => {
       await using lab = new Lab(runtime);
       const [directory] = await cappedServers(lab, ["--max-connections", 10], { prefix });
-      const peers = await connectMany(lab, directory.port, 100);
-      assert.equal((await peers.at(-1).next()).code, 17);
-      assert.equal(await peers[0].status(3, { name: "data" }), 11);
+      // fs has one place. A connection that the lab has just closed may have another for a moment.
+      const inside = [];
+      await eventually(async () => {
+        const peer = await RawPeer.connect(lab, directory.port, OFFENDER);
+        if ((await peer.status(25)) === 11) inside.push(peer);
+        return inside.length === 9;
+      });
+      for (const peer of await connectMany(lab, directory.port, 100))
+        assert.equal((await peer.next()).code, 17);
+      assert.equal(await inside[0].status(3, { name: "data" }), 11);
       const refused = await lab.cl(["ls"]);
       assertExit(refused, 5);
       assert.match(refused.stderr, /limit of 10 connections/);
-      await Promise.all(peers.map((peer) => peer.close()));
+      await Promise.all(inside.map((peer) => peer.leave()));
       await assertStillServes(lab);
     },
   );

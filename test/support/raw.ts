@@ -86,6 +86,12 @@ export class RawPeer {
     return (await this.ask(code, payload))?.code;
   }
 
+  /** Resolves only when the other end has closed too. */
+  leave() {
+    this.socket.end();
+    return this.whenClosed;
+  }
+
   close() {
     this.socket.destroy();
     return this.whenClosed;
