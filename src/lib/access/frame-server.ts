@@ -1,9 +1,10 @@
-import { type Address, plainHost } from "../codec/address.ts";
-import { asDfrError } from "../codec/errors.ts";
+import type { Address } from "../codec/address.ts";
+import type { DfrError } from "../codec/errors.ts";
 import { descriptorLimit } from "../runtime/files.ts";
 import { listen } from "../runtime/network.ts";
 import type { Socket } from "../runtime/socket.ts";
-import { type Gate, listenError } from "./gate.ts";
+import { type Door, openDoor } from "./door.ts";
+import type { Gate } from "./gate.ts";
 import { BEATS_PER_TIMEOUT } from "./liveness.ts";
 import { encodeRefusal, ServerSession, type Service } from "./server-session.ts";
 
@@ -11,23 +12,13 @@ const TICK_MS_MAX = 1000;
 const REFUSAL_LINGER_MS = 1000;
 const LINGERING_REFUSALS_MAX = 256;
 
-/** A listening port of any protocol. */
-export interface Door {
-  readonly port: number;
-  /** Takes no new connections; open ones go on. */
-  stopListening(): void;
-  /** Also cuts the open ones. */
-  close(): void | Promise<void>;
-}
-
 /** Serves the native protocol on one port. */
-export async function serveFrames<Peer>(address: Address, gate: Gate, service: Service<Peer>): Promise<Door> {
-  const sessions = new Map<Socket, ServerSession<Peer>>();
+export function serveFrames<Peer>(address: Address, gate: Gate, service: Service<Peer>): Promise<Door> {
   const lingeringMax = Math.min(LINGERING_REFUSALS_MAX, descriptorLimit() / 16);
   let lingering = 0;
 
   // Staying a moment lets the peer read why, where closing at once would reset the connection.
-  const turnAway = (socket: Socket, error: unknown): void => {
+  const turnAway = (socket: Socket, error: DfrError): void => {
     const timer = setTimeout(() => socket.destroy(), REFUSAL_LINGER_MS);
     lingering++;
     const close = (): void => {
@@ -35,41 +26,19 @@ export async function serveFrames<Peer>(address: Address, gate: Gate, service: S
       clearTimeout(timer);
     };
     socket.receive({ data() {}, end: () => socket.destroy(), close });
-    socket.write(encodeRefusal(asDfrError(error), { extended: false }));
+    socket.write(encodeRefusal(error, { extended: false }));
     if (lingering > lingeringMax) socket.destroy();
     else socket.end();
   };
 
-  const accept = (socket: Socket): void => {
-    let leave: () => void;
-    try {
-      leave = gate.admit(plainHost(socket.remote.host));
-    } catch (error) {
-      turnAway(socket, error);
-      return;
-    }
-    const session = new ServerSession(socket, gate, service, () => {
-      sessions.delete(socket);
-      leave();
-    });
-    if (!socket.closed) sessions.set(socket, session);
-  };
-
-  const listener = await listen({ ...address, tls: gate.tls, accept }).catch((error) => {
-    throw listenError(address, "--port", error);
-  });
-  const tickMs = Math.min(TICK_MS_MAX, gate.limits.peerTimeoutMs / BEATS_PER_TIMEOUT);
-  const ticker = setInterval(() => {
-    for (const session of sessions.values()) session.tick(tickMs);
-  }, tickMs);
-
-  return {
-    port: listener.port,
-    stopListening: () => listener.close(),
-    close() {
-      listener.close();
-      clearInterval(ticker);
-      for (const session of sessions.values()) session.close();
+  return openDoor(address, gate, {
+    flag: "--port",
+    tickMs: Math.min(TICK_MS_MAX, gate.limits.peerTimeoutMs / BEATS_PER_TIMEOUT),
+    listen: (options) => listen({ ...options, tls: gate.tls }),
+    turnAway,
+    welcome: (socket, left) => new ServerSession(socket, gate, service, left),
+    dismiss(sessions) {
+      for (const session of sessions) session.close();
     },
-  };
+  });
 }

@@ -1,8 +1,8 @@
-import { formatAddress, isLoopback } from "../codec/address.ts";
-import { codeOf, DfrError, messageOf } from "../codec/errors.ts";
+import { isLoopback } from "../codec/address.ts";
+import { DfrError } from "../codec/errors.ts";
 import { descriptorLimit } from "../runtime/files.ts";
 import type { Log } from "../runtime/log.ts";
-import type { Endpoint, TlsIdentity } from "../runtime/socket.ts";
+import type { TlsIdentity } from "../runtime/socket.ts";
 import { sleep } from "../runtime/time.ts";
 import type { Tokens } from "./tokens.ts";
 
@@ -144,15 +144,4 @@ export function refuseUnguarded(host: string, { tokens, open }: { tokens: Tokens
     `Listening on ${host} would let in anyone who can reach it. Set DFR_TOKEN to the same secret for ` +
       "dfr, fs and cl (make one with: openssl rand -hex 32), or pass --open to go without.",
   );
-}
-
-/** `flag` is the one that sets this port. */
-export function listenError(address: Endpoint, flag: string, error: unknown): DfrError {
-  const reasons: Record<string, string> = {
-    EADDRINUSE: `the port is in use. Stop what holds it, or choose another with ${flag}`,
-    EACCES: `this user may not use that port. Choose one above 1023 with ${flag}`,
-    EADDRNOTAVAIL: "this machine has no such address. Choose another with --host",
-  };
-  const reason = reasons[codeOf(error) ?? ""] ?? `${messageOf(error)}. Check --host and ${flag}`;
-  return new DfrError("other", `Cannot listen on ${formatAddress(address)}: ${reason}.`, error);
 }

@@ -1,7 +1,8 @@
 import { Buffer } from "node:buffer";
 import fs from "node:fs";
 import type { Connection } from "../access/connection.ts";
-import { type Door, serveFrames } from "../access/frame-server.ts";
+import type { Door } from "../access/door.ts";
+import { serveFrames } from "../access/frame-server.ts";
 import { DEFAULT_LIMITS, Gate } from "../access/gate.ts";
 import { noOpenFile, replyPiece } from "../access/piece-frames.ts";
 import { type CommandRow, command, type Session } from "../access/server-session.ts";

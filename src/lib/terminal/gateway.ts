@@ -1,4 +1,4 @@
-import type { Door } from "../access/frame-server.ts";
+import type { Door } from "../access/door.ts";
 import type { Gate } from "../access/gate.ts";
 import { readAuthority } from "../access/tls-files.ts";
 import type { Store } from "../repository/store.ts";

@@ -1,4 +1,4 @@
-import type { Door } from "../access/frame-server.ts";
+import type { Door } from "../access/door.ts";
 import { DEFAULT_LIMITS, Gate } from "../access/gate.ts";
 import { readIdentity } from "../access/tls-files.ts";
 import { readToken, Tokens } from "../access/tokens.ts";

@@ -1,4 +1,4 @@
-import type { Door } from "../../access/frame-server.ts";
+import type { Door } from "../../access/door.ts";
 import { type Exchange, PLAIN_TEXT } from "../../access/http/exchange.ts";
 import { replyMetrics } from "../../access/http/metrics.ts";
 import { HttpRefusal } from "../../access/http/refusal.ts";

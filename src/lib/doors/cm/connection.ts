@@ -22,6 +22,7 @@ const OVERDUE: Partial<Record<Verdict, string>> = {
 export interface EventHandler {
   /** The next event waits for this one. Throwing ends the connection. */
   handle(event: AnyEvent, frame: Buffer): MaybePromise<void>;
+  tick(elapsedMs: number): void;
   /** Called once, after the last event. */
   finish(): Promise<void>;
 }
@@ -42,6 +43,7 @@ export class Connection implements BufferHolder {
   readonly #splitter = new FrameSplitter();
   readonly #abort = new AbortController();
   #liveness: Liveness;
+  #handler: EventHandler | undefined;
   #state: "anonymous" | "logged in" | "channel" | "dropped" = "anonymous";
   #listening = false;
   #silentMs = 0;
@@ -94,6 +96,7 @@ export class Connection implements BufferHolder {
   }
 
   async serve(handler: EventHandler): Promise<void> {
+    this.#handler = handler;
     try {
       await this.#handleEvents(handler);
     } catch (error) {
@@ -145,6 +148,7 @@ export class Connection implements BufferHolder {
   tick(elapsedMs: number): void {
     const { unsentBytes, sentBytes, closed } = this.socket;
     if (closed) return;
+    this.#handler?.tick(elapsedMs);
     if (this.#listening) this.#silentMs += elapsedMs;
     const verdict = this.#liveness.tick(elapsedMs, {
       finished: false,

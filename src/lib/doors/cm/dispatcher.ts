@@ -61,6 +61,10 @@ export class Dispatcher implements EventHandler {
     }
   }
 
+  tick(elapsedMs: number): void {
+    this.#member?.tick(elapsedMs);
+  }
+
   async finish(): Promise<void> {
     const member = this.#member;
     if (!member) return;

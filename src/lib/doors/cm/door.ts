@@ -1,9 +1,6 @@
-import type { Door } from "../../access/frame-server.ts";
-import { listenError } from "../../access/gate.ts";
-import { plainHost } from "../../codec/address.ts";
+import { type Door, openDoor } from "../../access/door.ts";
 import type { Scheme } from "../../codec/cm/transfer.ts";
 import { listen } from "../../runtime/network.ts";
-import type { Socket } from "../../runtime/socket.ts";
 import { within } from "../../runtime/time.ts";
 import type { DoorContext } from "../context.ts";
 import { Connection } from "./connection.ts";
@@ -14,7 +11,7 @@ const TICK_MS = 250;
 const LAST_ANSWER_MS = 2000;
 
 /** Serves CM's events, and the data channels of scheme 1, on one port. */
-export async function serveCm(
+export function serveCm(
   context: DoorContext,
   { port, scheme }: { port: number; scheme: Scheme },
 ): Promise<Door> {
@@ -22,43 +19,23 @@ export async function serveCm(
   if (users.isEmpty) log.warn("Nobody can log in at --cm-port. Add --user or --users.");
   if (gate.tls) log.warn("CM has no TLS: logins and files pass --cm-port unencrypted.");
   const room = new Room();
-  const connections = new Set<Connection>();
 
-  const accept = (socket: Socket): void => {
-    let leave: () => void;
-    try {
-      leave = gate.admit(plainHost(socket.remote.host));
-    } catch {
-      // CM has no event for "full". The gate has logged why.
-      socket.destroy();
-      return;
-    }
-    const connection = new Connection(socket, gate);
-    connections.add(connection);
-    connection.closed.then(() => {
-      connections.delete(connection);
-      leave();
-    });
-    void connection.serve(new Dispatcher(connection, { ...context, room, scheme }));
-  };
-
-  const listener = await listen({ host, port, accept }).catch((error) => {
-    throw listenError({ host, port }, "--cm-port", error);
-  });
-  const ticker = setInterval(() => {
-    for (const connection of connections) connection.tick(TICK_MS);
-    for (const member of room.members) member.tick(TICK_MS);
-  }, TICK_MS);
-
-  return {
-    port: listener.port,
-    stopListening: () => listener.close(),
-    async close() {
-      listener.close();
-      clearInterval(ticker);
+  return openDoor({ host, port }, gate, {
+    flag: "--cm-port",
+    tickMs: TICK_MS,
+    listen,
+    // CM has no event for "full". The gate has logged why.
+    turnAway: (socket) => socket.destroy(),
+    welcome(socket, left) {
+      const connection = new Connection(socket, gate);
+      void connection.closed.then(left);
+      void connection.serve(new Dispatcher(connection, { ...context, room, scheme }));
+      return connection;
+    },
+    async dismiss(connections) {
       // The volume counts a push as finished a moment before its client is told so.
       await within(LAST_ANSWER_MS, Promise.allSettled(room.members.map(({ answered }) => answered)));
       for (const { socket } of connections) socket.destroy();
     },
-  };
+  });
 }

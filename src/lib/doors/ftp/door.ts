@@ -1,9 +1,6 @@
-import type { Door } from "../../access/frame-server.ts";
-import { listenError } from "../../access/gate.ts";
-import { plainHost } from "../../codec/address.ts";
-import { DfrError, messageOf } from "../../codec/errors.ts";
+import { type Door, openDoor } from "../../access/door.ts";
+import { DfrError } from "../../codec/errors.ts";
 import { listen } from "../../runtime/network.ts";
-import type { Socket } from "../../runtime/socket.ts";
 import { within } from "../../runtime/time.ts";
 import { CAN_UPGRADE, createTlsContext, listenUpgradable } from "../../runtime/upgradable-network.ts";
 import { Digests } from "../../volume/digests.ts";
@@ -59,51 +56,29 @@ function contextOf(door: DoorContext, options: FtpOptions): FtpContext {
 export async function serveFtp(door: DoorContext, options: FtpOptions): Promise<Door> {
   const context = contextOf(door, options);
   const { gate, log } = context;
-  const sessions = new Set<Session>();
   if (context.users.isEmpty && !options.anonymous)
     log.warn("Nobody can log in over FTP. Give --user, --users or --ftp-anonymous.");
 
-  const accept = (socket: Socket): void => {
-    let leave: () => void;
-    try {
-      leave = gate.admit(plainHost(socket.remote.host));
-    } catch (error) {
-      // An FTP client waits for the greeting, so there is nothing unread that would reset the connection.
-      socket.write(formatReply(reply(421, messageOf(error))));
-      void within(CLOSING_MS, socket.drained()).then(() => socket.destroy());
-      return;
-    }
-    const session = new Session(socket, context, () => {
-      sessions.delete(session);
-      leave();
-    });
-    sessions.add(session);
-    void session.serve();
-  };
-
-  const address = { host: context.host, port: options.port };
-  const open = context.tlsContext ? listenUpgradable : listen;
-  const listener = await open({ ...address, accept }).catch((error) => {
-    throw listenError(address, "--ftp-port", error);
-  });
   const { signInMs, frameMs, stallMs } = gate.limits;
-  const tickMs = Math.min(
-    TICK_MS_MAX,
-    Math.min(signInMs, frameMs, stallMs, options.idleMs) / TICKS_PER_DEADLINE,
-  );
-  const ticker = setInterval(() => {
-    for (const session of sessions) session.tick(tickMs);
-  }, tickMs);
-
-  return {
-    port: listener.port,
-    stopListening: () => listener.close(),
-    async close() {
-      listener.close();
-      clearInterval(ticker);
-      const farewells = Array.from(sessions, (session) => session.shutDown());
+  const soonestDeadlineMs = Math.min(signInMs, frameMs, stallMs, options.idleMs);
+  return openDoor({ host: context.host, port: options.port }, gate, {
+    flag: "--ftp-port",
+    tickMs: Math.min(TICK_MS_MAX, soonestDeadlineMs / TICKS_PER_DEADLINE),
+    listen: context.tlsContext ? listenUpgradable : listen,
+    turnAway(socket, { message }) {
+      // An FTP client waits for the greeting, so there is nothing unread that would reset the connection.
+      socket.write(formatReply(reply(421, message)));
+      void within(CLOSING_MS, socket.drained()).then(() => socket.destroy());
+    },
+    welcome(socket, left) {
+      const session = new Session(socket, context, left);
+      void session.serve();
+      return session;
+    },
+    async dismiss(sessions) {
+      const farewells = sessions.map((session) => session.shutDown());
       await within(CLOSING_MS, Promise.all([...farewells, context.ports.lingered()]));
       for (const session of sessions) session.control.end();
     },
-  };
+  });
 }

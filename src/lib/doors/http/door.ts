@@ -1,4 +1,4 @@
-import type { Door } from "../../access/frame-server.ts";
+import type { Door } from "../../access/door.ts";
 import { type Exchange, PLAIN_TEXT } from "../../access/http/exchange.ts";
 import type { Identity } from "../../access/http/login.ts";
 import { replyMetrics } from "../../access/http/metrics.ts";

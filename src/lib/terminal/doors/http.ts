@@ -1,4 +1,4 @@
-import type { Door } from "../../access/frame-server.ts";
+import type { Door } from "../../access/door.ts";
 import type { DoorContext } from "../../doors/context.ts";
 import { type FlagValues, optional } from "../flags.ts";
 import * as values from "../values.ts";
