@@ -6,6 +6,7 @@ import { encodeFrame, encodeHeader, type Frame, FrameDecoder, REPLY_BYTES_MAX } 
 import { decodeError, decodePayload } from "../codec/payload.ts";
 import { HelloReply, SignInReply } from "../codec/session-messages.ts";
 import type { Socket } from "../runtime/socket.ts";
+import { onAbort } from "../runtime/tasks.ts";
 import { type DialOptions, dial, speaksTls } from "./dial.ts";
 import { BEATS_PER_TIMEOUT } from "./liveness.ts";
 import { maskShareKey, proofOf } from "./tokens.ts";
@@ -47,10 +48,8 @@ export class Connection {
   /** Connects, says hello and signs in. `signal` covers these steps only. */
   static async open(address: Address, options: ConnectionOptions): Promise<Connection> {
     const connection = new Connection(await dial(address, options), address);
-    const abort = (): void => connection.close();
-    options.signal?.addEventListener("abort", abort);
+    const unwatch = onAbort(options.signal, () => connection.close());
     try {
-      options.signal?.throwIfAborted();
       await connection.#greet(options.token);
       return connection;
     } catch (error) {
@@ -63,7 +62,7 @@ export class Connection {
       }
       throw error;
     } finally {
-      options.signal?.removeEventListener("abort", abort);
+      unwatch();
     }
   }
 

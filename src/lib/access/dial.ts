@@ -2,6 +2,7 @@ import { type Address, formatAddress } from "../codec/address.ts";
 import { codeOf, DfrError, messageOf } from "../codec/errors.ts";
 import { connect } from "../runtime/network.ts";
 import { HandshakeError, type Socket, type TlsTrust } from "../runtime/socket.ts";
+import { onAbort } from "../runtime/tasks.ts";
 
 const CONNECT_MS = 5000;
 
@@ -25,11 +26,10 @@ export interface DialOptions {
 export async function dial(address: Address, { tls, signal }: DialOptions): Promise<Socket> {
   const label = formatAddress(address);
   const attempt = new AbortController();
-  const abort = (): void => attempt.abort(signal?.reason);
   const timer = setTimeout(() => {
     attempt.abort(new DfrError("unreachable", `${label} did not answer within ${CONNECT_MS / 1000} s.`));
   }, CONNECT_MS);
-  signal?.addEventListener("abort", abort);
+  const unwatch = onAbort(signal, () => attempt.abort(signal?.reason));
   try {
     signal?.throwIfAborted();
     return await connect({ host: address.host, port: address.port, tls, signal: attempt.signal });
@@ -41,7 +41,7 @@ export async function dial(address: Address, { tls, signal }: DialOptions): Prom
     throw new DfrError("unreachable", `${label} ${fault}.`, error);
   } finally {
     clearTimeout(timer);
-    signal?.removeEventListener("abort", abort);
+    unwatch();
   }
 }
 

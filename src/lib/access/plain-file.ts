@@ -5,6 +5,7 @@ import { COMMAND_BYTES_MAX, encodeFrame, FrameDecoder } from "../codec/frame.ts"
 import { decodeError } from "../codec/payload.ts";
 import { FILE_BYTES_MAX, PIECE_BYTES } from "../codec/pieces.ts";
 import type { Socket } from "../runtime/socket.ts";
+import { onAbort } from "../runtime/tasks.ts";
 import { Bell } from "../runtime/time.ts";
 import { type DialOptions, dial } from "./dial.ts";
 
@@ -45,8 +46,7 @@ export class PlainFile {
     options: DialOptions,
   ): Promise<PlainFile> {
     const file = new PlainFile(await dial(address, options), formatAddress(address));
-    const abort = (): void => file.close();
-    options.signal?.addEventListener("abort", abort);
+    const unwatch = onAbort(options.signal, () => file.close());
     try {
       file.#socket.write(encodeFrame(Command.getFile, request));
       await file.#readHeader();
@@ -55,7 +55,7 @@ export class PlainFile {
       file.close();
       throw error;
     } finally {
-      options.signal?.removeEventListener("abort", abort);
+      unwatch();
     }
   }
 

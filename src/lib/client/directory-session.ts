@@ -5,7 +5,7 @@ import { Command, Status } from "../codec/codes.ts";
 import { isKind } from "../codec/errors.ts";
 import { Named } from "../codec/fields.ts";
 import type { Frame } from "../codec/frame.ts";
-import { ignoreFailure } from "../runtime/tasks.ts";
+import { ignoreFailure, onAbort } from "../runtime/tasks.ts";
 import { backoffMs, sleep, within } from "../runtime/time.ts";
 
 const RECONNECT_MS_MAX = 1000;
@@ -35,7 +35,7 @@ export class DirectorySession {
   constructor(directories: Directories, signal: AbortSignal) {
     this.#directories = directories;
     this.#signal = signal;
-    signal.addEventListener("abort", () => this.#current?.close());
+    onAbort(signal, () => this.#current?.close());
   }
 
   /** One try. */

@@ -2,6 +2,7 @@ import type * as v from "valibot";
 import type { Connection } from "../access/connection.ts";
 import type { Directories } from "../access/directories.ts";
 import { DfrError } from "../codec/errors.ts";
+import { onAbort } from "../runtime/tasks.ts";
 import { DirectorySession, OUTAGE_MS_MAX } from "./directory-session.ts";
 import { Leftovers } from "./leftovers.ts";
 import { Pool } from "./pool.ts";
@@ -54,9 +55,8 @@ export class Job {
     const { signal } = options;
     signal?.throwIfAborted();
     const job = new Job(directories, options);
-    const abort = (): void => job.#abort.abort(signal?.reason);
-    signal?.addEventListener("abort", abort);
-    job.signal.addEventListener("abort", () => signal?.removeEventListener("abort", abort));
+    const unwatch = onAbort(signal, () => job.#abort.abort(signal?.reason));
+    onAbort(job.signal, unwatch);
     return job;
   }
 

@@ -3,7 +3,7 @@ import type { Location, Peek } from "../codec/directory-messages.ts";
 import { DfrError } from "../codec/errors.ts";
 import { quoted } from "../codec/names.ts";
 import { pieceCount } from "../codec/pieces.ts";
-import { ignoreFailure } from "../runtime/tasks.ts";
+import { ignoreFailure, onAbort } from "../runtime/tasks.ts";
 import { backoffMs, sleep } from "../runtime/time.ts";
 import { closeOrigin, type Origin, type Origins } from "./origins.ts";
 import { peek, trySlot } from "./queue.ts";
@@ -84,9 +84,8 @@ export class OriginFeed {
     const theirs = origin.source.facts;
     if (isSameContent(facts, theirs)) return true;
     if (facts.sha256 && !theirs.sha256 && theirs.size === facts.size) {
-      const abort = (): void => origin.source.close();
       const startedMs = performance.now();
-      signal.addEventListener("abort", abort);
+      const unwatch = onAbort(signal, () => origin.source.close());
       try {
         if ((await origin.source.hash({ wait: true })) === facts.sha256) return true;
       } catch (error) {
@@ -95,7 +94,7 @@ export class OriginFeed {
         this.#origins.failed(origin.slot.grant, error, startedMs);
         return false;
       } finally {
-        signal.removeEventListener("abort", abort);
+        unwatch();
       }
     }
     closeOrigin(origin);

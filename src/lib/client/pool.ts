@@ -1,5 +1,6 @@
 import { Connection, type ConnectionOptions } from "../access/connection.ts";
 import { type Address, formatAddress } from "../codec/address.ts";
+import { onAbort } from "../runtime/tasks.ts";
 
 const IDLE_MAX = 32;
 
@@ -14,7 +15,7 @@ export class Pool {
   /** Every connection closes when `options.signal` aborts. */
   constructor(options: ConnectionOptions & { signal: AbortSignal }) {
     this.#options = options;
-    options.signal.addEventListener("abort", () => {
+    onAbort(options.signal, () => {
       for (const connection of this.#open) connection.close();
     });
   }
@@ -48,8 +49,7 @@ export class Pool {
     signal?: AbortSignal,
   ): Promise<T> {
     const connection = await this.take(address, signal && { signal });
-    const abort = (): void => connection.close();
-    signal?.addEventListener("abort", abort);
+    const unwatch = onAbort(signal, () => connection.close());
     try {
       const result = await use(connection);
       this.giveBack(connection);
@@ -58,7 +58,7 @@ export class Pool {
       connection.close();
       throw error;
     } finally {
-      signal?.removeEventListener("abort", abort);
+      unwatch();
     }
   }
 }

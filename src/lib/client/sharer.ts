@@ -13,7 +13,7 @@ import { type FileFacts, GetPiece, type Have, OpenFile } from "../codec/file-mes
 import { pieceCount, toRuns } from "../codec/pieces.ts";
 import { readRange } from "../runtime/files.ts";
 import { silentLog } from "../runtime/log.ts";
-import { ignoreFailure } from "../runtime/tasks.ts";
+import { ignoreFailure, onAbort } from "../runtime/tasks.ts";
 import { Bell, sleep } from "../runtime/time.ts";
 import type { Job } from "./job.ts";
 import type { ShareOptions } from "./types.ts";
@@ -107,12 +107,10 @@ export class Sharer {
       close: (peer) => sharer.#leave(peer),
     });
     sharer.#door = door;
-    const stop = (): void => {
+    onAbort(job.signal, () => {
       door.close();
       for (const offer of sharer.#offers.values()) sharer.withdraw(offer);
-    };
-    if (job.signal.aborted) stop();
-    else job.signal.addEventListener("abort", stop);
+    });
     return sharer;
   }
 

@@ -3,7 +3,7 @@ import { Command } from "../codec/codes.ts";
 import { ClaimPiecesReply, type Sharer as Listed, type Peek } from "../codec/directory-messages.ts";
 import { type FileFacts, Have } from "../codec/file-messages.ts";
 import { fromRuns, pieceCount } from "../codec/pieces.ts";
-import { ignoreFailure } from "../runtime/tasks.ts";
+import { ignoreFailure, onAbort } from "../runtime/tasks.ts";
 import { within } from "../runtime/time.ts";
 import type { Job } from "./job.ts";
 import type { Crowd } from "./origin-feed.ts";
@@ -97,8 +97,7 @@ export class Sharing implements Crowd {
     const { job, name, facts, signal } = transfer;
     // Never our own token: a sharer could pass its challenge on to a real server.
     const connection = await job.pool.take(listed, { token, signal });
-    const abort = (): void => connection.close();
-    signal.addEventListener("abort", abort);
+    const unwatch = onAbort(signal, () => connection.close());
     this.#picker.addSharer(id, performance.now());
     connection.onNotice = (frame) => {
       if (frame.code !== Command.have) return;
@@ -115,7 +114,7 @@ export class Sharing implements Crowd {
       };
       await transfer.pull({ id, source, sharer: true, assertAlive });
     } finally {
-      signal.removeEventListener("abort", abort);
+      unwatch();
       connection.close();
       this.#picker.removeSharer(id);
     }

@@ -1,7 +1,7 @@
 import type { Piece } from "../access/piece-frames.ts";
 import type { FileFacts } from "../codec/file-messages.ts";
 import { pieceBytes, pieceCount } from "../codec/pieces.ts";
-import { ignoreFailure } from "../runtime/tasks.ts";
+import { ignoreFailure, onAbort } from "../runtime/tasks.ts";
 import { Bell } from "../runtime/time.ts";
 import type { Job } from "./job.ts";
 import { type Picker, Scheduler } from "./scheduler.ts";
@@ -69,8 +69,7 @@ export class Transfer {
 
   /** `start` spawns the tasks that find sources. Afterwards, nothing is left touching the sink. */
   async run(start: () => void): Promise<void> {
-    const abort = (): void => this.#outcome.reject(this.job.signal.reason);
-    this.job.signal.addEventListener("abort", abort);
+    const unwatch = onAbort(this.job.signal, () => this.#outcome.reject(this.job.signal.reason));
     try {
       this.job.signal.throwIfAborted();
       this.#report();
@@ -78,7 +77,7 @@ export class Transfer {
       this.#finishIfWhole();
       await this.#outcome.promise;
     } finally {
-      this.job.signal.removeEventListener("abort", abort);
+      unwatch();
       this.#abort.abort(OVER);
       for (const source of this.#sources) source.close();
       await Promise.allSettled(this.#puts);

@@ -9,6 +9,7 @@ import {
   type Receiver,
   type Socket,
 } from "./socket.ts";
+import { onAbort } from "./tasks.ts";
 
 type NativeSocket = Bun.Socket<BunSocket | undefined>;
 
@@ -133,11 +134,11 @@ function connect({ host, port, tls, signal }: ConnectOptions): Promise<Socket> {
       reject(signal.reason);
       connecting?.terminate();
     };
+    const unwatch = onAbort(signal, abort);
     const ready = (native: NativeSocket): void => {
-      signal.removeEventListener("abort", abort);
+      unwatch();
       resolve(new BunSocket(native));
     };
-    signal.addEventListener("abort", abort);
     Bun.connect<BunSocket | undefined>({
       hostname: host,
       port,

@@ -10,6 +10,7 @@ import {
   type Receiver,
   type Socket,
 } from "./socket.ts";
+import { onAbort } from "./tasks.ts";
 
 const HANDSHAKE_MS = 10_000;
 
@@ -104,14 +105,13 @@ export const portableNetwork: Network = {
         native.destroy();
         reject(connected && !signal.aborted ? new HandshakeError(error.message, { cause: error }) : error);
       };
-      const abort = (): void => fail(signal.reason);
-      signal.addEventListener("abort", abort);
+      const unwatch = onAbort(signal, () => fail(signal.reason));
       native.once("connect", () => {
         connected = true;
       });
       native.on("error", fail);
       native.once(trust ? "secureConnect" : "connect", () => {
-        signal.removeEventListener("abort", abort);
+        unwatch();
         native.off("error", fail);
         resolve(new PortableSocket(native));
       });

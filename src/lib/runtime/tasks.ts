@@ -10,6 +10,13 @@ export function ignoreFailure(promise: Promise<unknown>): void {
   promise.catch(() => {});
 }
 
+/** Runs `act` when `signal` aborts, or now if it already has. Returns a function that stops listening. */
+export function onAbort(signal: AbortSignal | undefined, act: () => void): () => void {
+  if (signal?.aborted) act();
+  else signal?.addEventListener("abort", act);
+  return () => signal?.removeEventListener("abort", act);
+}
+
 /** Runs `work` on each item, `width` at a time. After a failure it starts no more, and throws it. */
 export async function forEachConcurrently<T>(
   items: Iterable<T> | AsyncIterable<T>,

@@ -4,6 +4,7 @@ import { listenOn } from "./node-listener.ts";
 import { isBun } from "./platform.ts";
 import { PortableSocket } from "./portable-network.ts";
 import type { Endpoint, Listener, Socket, TlsIdentity } from "./socket.ts";
+import { onAbort } from "./tasks.ts";
 
 /** Deno's `node:tls` cannot take over a socket that is already open. */
 export const CAN_UPGRADE: boolean = isBun;
@@ -61,10 +62,9 @@ export function connectUpgradable(
   return new Promise((resolve, reject) => {
     signal.throwIfAborted();
     const native = net.connect({ host, port, localAddress: from, allowHalfOpen: true });
-    const abort = (): void => void native.destroy(signal.reason);
-    signal.addEventListener("abort", abort);
+    const unwatch = onAbort(signal, () => native.destroy(signal.reason));
     native.on("error", reject).once("connect", () => {
-      signal.removeEventListener("abort", abort);
+      unwatch();
       resolve(new UpgradableSocket(native));
     });
   });

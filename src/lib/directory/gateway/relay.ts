@@ -4,6 +4,7 @@ import { type Readable, sendFile } from "../../access/http/send-file.ts";
 import { Transfers } from "../../access/transfers.ts";
 import { formatAddress } from "../../codec/address.ts";
 import type { Location } from "../../codec/directory-messages.ts";
+import { onAbort } from "../../runtime/tasks.ts";
 import { Bell } from "../../runtime/time.ts";
 import type { GatewayOptions } from "./options.ts";
 import { openUpstream, type Upstream } from "./upstream.ts";
@@ -55,13 +56,13 @@ export class Relay {
       untilMs,
       piecesAhead: () => (this.running > READING_AHEAD_RELAYS_MAX ? 0 : PIECES_AHEAD),
     });
-    signal.addEventListener("abort", upstream.close);
+    const unwatch = onAbort(signal, upstream.close);
     try {
       signal.throwIfAborted();
       const open = (): Promise<Readable> => this.#openCounted(upstream, location.name, exchange);
       await sendFile(exchange, location.name, { describe: upstream.describe, open });
     } finally {
-      signal.removeEventListener("abort", upstream.close);
+      unwatch();
       upstream.close();
     }
   }

@@ -1,3 +1,4 @@
+import { onAbort } from "../../runtime/tasks.ts";
 import { type FlagValues, usageError } from "../flags.ts";
 import { clientFor, runTransfers } from "./common.ts";
 import { isCmAddress, PUSH_USAGE } from "./usage.ts";
@@ -19,8 +20,7 @@ export async function runPush(
   return runTransfers({ verb: "Pushed", quiet: flags.quiet, json: flags.json }, async (job) => {
     const options = { ...job, copies: flags.copies };
     if (flags.recursive) return client.pushTree(source, name, options);
-    if (source === "-")
-      job.signal?.addEventListener("abort", () => process.stdin.destroy(new Error("Cancelled.")));
+    if (source === "-") onAbort(job.signal, () => process.stdin.destroy(new Error("Cancelled.")));
     return {
       files: [await client.push(source === "-" ? process.stdin : source, name, options)],
       failures: [],
