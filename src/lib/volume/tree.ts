@@ -45,10 +45,8 @@ export class Tree {
 
   /** The file as it would be served, after a short wait if it is settling. Throws as `describe` does. */
   async file(name: string, signal: AbortSignal): Promise<Readonly<CatalogEntry>> {
-    const found = this.find(name);
-    if (found && "isFolder" in found) throw new DfrError("denied", `${quoted(name)} is a folder.`);
-    if (found?.settling) await this.#untilDecided(found, SETTLING_PATIENCE_MS, signal);
-    return this.#volume.describe(name);
+    if (this.isFolder(name)) throw new DfrError("denied", `${quoted(name)} is a folder.`);
+    return this.#volume.describe(name, { settlingMs: SETTLING_PATIENCE_MS, signal });
   }
 
   async item(name: string, signal: AbortSignal): Promise<Item> {

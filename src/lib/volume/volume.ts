@@ -41,6 +41,12 @@ export interface VolumeOptions {
   readonly log: Log;
 }
 
+/** How long to wait for a file that is settling. */
+export interface Patience {
+  readonly settlingMs?: number;
+  readonly signal?: AbortSignal;
+}
+
 /** The served folder. Every door goes through it, so all obey the same paths, slots, rates and uploads. */
 export class Volume {
   readonly paths: Paths;
@@ -93,7 +99,7 @@ export class Volume {
       partialMs: options.partialMs,
       assertWritable: () => this.assertWritable(),
       openPublished: async (name) =>
-        this.#lookAgain(name) ? this.#openCurrent(name, options.settleMs * 2) : undefined,
+        this.#lookAgain(name) ? this.#openCurrent(name, { settlingMs: options.settleMs * 2 }) : undefined,
       current: (name) => catalog.get(name),
       publish: (name, sha256) => this.publish(name, sha256),
       announced: () => this.announced(),
@@ -144,18 +150,20 @@ export class Volume {
   }
 
   /** The version that would be served now. Takes no slot. Throws `not-found` or `settling`. */
-  describe(name: string): MaybePromise<Readonly<CatalogEntry>> {
-    return andThen(this.#openCurrent(name, SETTLING_PATIENCE_MS), ({ fd, entry }) => {
+  describe(name: string, patience: Patience = {}): MaybePromise<Readonly<CatalogEntry>> {
+    return andThen(this.#openCurrent(name, patience), ({ fd, entry }) => {
       fs.closeSync(fd);
       return entry;
     });
   }
 
   /** Takes a slot until the file is closed. Throws as `describe` does, or `busy`. */
-  open(name: string, visitor: Visitor): MaybePromise<OpenFile> {
+  open(name: string, visitor: Visitor, settlingMs?: number): MaybePromise<OpenFile> {
     this.#assertRunning();
-    return andThen(this.#openCurrent(name, SETTLING_PATIENCE_MS), ({ fd, entry }) => {
+    return andThen(this.#openCurrent(name, { settlingMs, signal: visitor.signal }), ({ fd, entry }) => {
       try {
+        // Again, since a shutdown may have begun during the wait.
+        this.#assertRunning();
         return new OpenFile({
           entry,
           fd,
@@ -219,7 +227,10 @@ export class Volume {
     return this.catalog.find(name);
   }
 
-  #openCurrent(name: string, patienceMs: number): MaybePromise<{ fd: number; entry: CatalogEntry }> {
+  #openCurrent(
+    name: string,
+    { settlingMs = SETTLING_PATIENCE_MS, signal }: Patience,
+  ): MaybePromise<{ fd: number; entry: CatalogEntry }> {
     const entry = this.#lookAgain(name);
     if (!entry) throw notHere(name);
     try {
@@ -227,9 +238,12 @@ export class Volume {
     } catch (error) {
       if (!(error instanceof DfrError) || error.kind !== "changed") throw error;
     }
-    if (patienceMs === 0) throw refusal("settling", name);
+    if (settlingMs <= 0) throw refusal("settling", name);
+    const untilMs = performance.now() + settlingMs;
     const isDecided = (): boolean => this.catalog.find(name)?.settling !== true;
-    return this.catalog.bell.until(isDecided, patienceMs).then(() => this.#openCurrent(name, 0));
+    return this.catalog.bell
+      .until(isDecided, settlingMs, signal)
+      .then(() => this.#openCurrent(name, { settlingMs: untilMs - performance.now(), signal }));
   }
 
   /** A descriptor for exactly this version, with no slot. The caller closes it. Throws `changed`. */

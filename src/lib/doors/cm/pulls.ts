@@ -63,16 +63,18 @@ export class Pulls {
     );
   }
 
+  /** A cancel of the pulls before this one does not end it. */
   async #open(name: string): Promise<OpenFile> {
-    const deadlineMs = performance.now() + (this.#link.takesNotes ? 0 : SETTLING_MS_MAX);
+    const link = this.#link;
+    const settlingMs = link.takesNotes ? undefined : SETTLING_MS_MAX;
     for (;;) {
       const { signal } = this.#abort;
       try {
-        const file = await this.#link.context.volume.open(name, this.#link.visitor(signal));
+        const file = await link.context.volume.open(name, link.visitor(signal), settlingMs);
         if (!signal.aborted) return file;
         file.close({ completed: false });
       } catch (error) {
-        if (!isKind(error, "settling") || performance.now() > deadlineMs) throw error;
+        if (!signal.aborted) throw error;
       }
     }
   }

@@ -1,7 +1,6 @@
 import type { FileSource } from "../../access/http/send-file.ts";
 import type { Visitor } from "../../access/transfers.ts";
 import { isKind } from "../../codec/errors.ts";
-import type { MaybePromise } from "../../runtime/tasks.ts";
 import { within } from "../../runtime/time.ts";
 import type { OpenFile } from "../../volume/open-file.ts";
 import type { Volume } from "../../volume/volume.ts";
@@ -27,21 +26,10 @@ export class WaitingRoom {
 
   source(name: string, visitor: Visitor, waitMs: number): FileSource {
     const startedMs = performance.now();
-    const settled = async <T>(attempt: () => MaybePromise<T>): Promise<T> => {
-      for (;;) {
-        visitor.signal?.throwIfAborted();
-        try {
-          return await attempt();
-        } catch (error) {
-          // The volume has waited a little already, so this does not spin.
-          const hasTime = performance.now() - startedMs < Math.max(waitMs, SETTLING_MS);
-          if (!isKind(error, "settling") || !hasTime) throw error;
-        }
-      }
-    };
-    const open = (): Promise<OpenFile> => settled(() => this.#volume.open(name, visitor));
+    const settlingMs = (): number => startedMs + Math.max(waitMs, SETTLING_MS) - performance.now();
+    const open = async (): Promise<OpenFile> => this.#volume.open(name, visitor, settlingMs());
     return {
-      describe: () => settled(() => this.#volume.describe(name)),
+      describe: async () => this.#volume.describe(name, { settlingMs: settlingMs(), signal: visitor.signal }),
       open: () =>
         waitMs === 0 ? open() : this.#inLine(name, open, { untilMs: startedMs + waitMs, ...visitor }),
     };
