@@ -2,7 +2,9 @@ import { describe, test } from "bun:test";
 import assert from "node:assert/strict";
 import fs from "node:fs";
 import path from "node:path";
+import { encodeEvent } from "../src/lib/codec/cm/events.ts";
 import { FIELD_WRITERS } from "../src/lib/codec/cm/fields.ts";
+import { PeerPermits } from "../src/lib/doors/cm/peer-permits.ts";
 import { CmClient, CmWire, cmServer, SCHEMES, sendLogin } from "./support/cm.ts";
 import { assertExit, assertFile, bytesOf, Lab } from "./support/lab.ts";
 
@@ -94,6 +96,47 @@ describe("CM logins", () => {
     for (const cause of [/not CM/, /No login came/, /before logging in/, /never came/])
       await server.said(cause);
     assert.deepEqual((await alice.pull("a")).bytes, SMALL);
+  });
+
+  test("an unfinished event counts against --max-buffer", async () => {
+    await using lab = new Lab();
+    const server = await cmServer(lab, 0, { a: SMALL }, ["--max-buffer", "4K"]);
+    const [hoarder, other] = [await CmClient.logIn(lab, server, "bob"), await CmClient.logIn(lab, server)];
+    hoarder.events.socket.write(encodeEvent("DUMMY", { dummyInfo: "x".repeat(7000) }).subarray(0, 6000));
+    await hoarder.events.whenClosed();
+    await server.said(/Dropped the CM client .*--max-buffer/);
+    assert.deepEqual((await other.pull("a")).bytes, SMALL);
+  });
+
+  test("at most 1,024 users are logged in, and one who leaves makes room", async () => {
+    await using lab = new Lab();
+    const names = Array.from({ length: 1025 }, (_, index) => `u${index}`);
+    const server = await cmServer(
+      lab,
+      0,
+      {},
+      names.flatMap((name) => ["--user", `${name}:secret`]),
+    );
+    const inside = [];
+    for (const name of names.slice(1)) {
+      const wire = await CmWire.connect(lab, server.cmPort);
+      assert.equal((await sendLogin(wire, name)).validUser, 1);
+      // Each is told of every other, which is a million events that nobody here needs.
+      wire.socket.removeAllListeners("data").resume();
+      inside.push(wire);
+    }
+    await assert.rejects(sendLogin(await CmWire.connect(lab, server.cmPort), "u0"), /never came/);
+    await server.said(/At most 1024 users/);
+    inside[0].socket.end();
+    await inside[0].whenClosed();
+    await CmClient.logIn(lab, server, "u0");
+  });
+
+  test("a permit between clients serves once, and past 2,048 the oldest lapses", () => {
+    const permits = new PeerPermits();
+    for (let index = 0; index <= 2048; index++) permits.grant("file", "bob", `f${index}`);
+    const redeemed = ["f0", "f1", "f1", "f2048"].map((name) => permits.redeem("file", "bob", name));
+    assert.deepEqual(redeemed, [false, true, false, true]);
   });
 
   test("connections count against the server's limit", async () => {
