@@ -69,9 +69,10 @@ export class Transfer {
 
   /** `start` spawns the tasks that find sources. Afterwards, nothing is left touching the sink. */
   async run(start: () => void): Promise<void> {
-    const unwatch = onAbort(this.job.signal, () => this.#outcome.reject(this.job.signal.reason));
+    let unwatch = (): void => {};
     try {
       this.job.signal.throwIfAborted();
+      unwatch = onAbort(this.job.signal, () => this.#outcome.reject(this.job.signal.reason));
       this.#report();
       start();
       this.#finishIfWhole();
