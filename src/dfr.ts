@@ -17,7 +17,7 @@ runProgram({ usage: DFR_USAGE }, (args) =>
     const { host } = flags;
     const log = createLog("dfr", flags["log-format"]);
     const gate = createGate(flags, log);
-    refuseUnguarded(host, { tokens: gate.tokens, open: flags.open });
+    refuseUnguarded(host, gate);
 
     const store = await openStore(flags, log);
     const lifetime = new Lifetime(log);

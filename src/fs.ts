@@ -49,7 +49,7 @@ runProgram({ usage: FS_USAGE }, (args) =>
       log,
     });
     const host = flags.host ?? (await ownHostToward(flags.dfr, log));
-    refuseUnguarded(host, { tokens: gate.tokens, open: flags.open });
+    refuseUnguarded(host, gate);
 
     const lifetime = new Lifetime(log);
     let announcer: Announcer | undefined;

@@ -86,6 +86,35 @@ for (const runtime of RUNTIMES) {
       assert.doesNotMatch(door.stderr + gateway.stderr, /s[eé]cret/);
     });
 
+    test("with no login, a web page that points its own name at loopback is refused", async () => {
+      await using lab = new Lab(runtime);
+      const gateway = await startGateway(lab);
+      const door = await startDoor(lab, { a: "A" }, ["--writable"]);
+      for (const server of [gateway, door]) {
+        for (const Host of [
+          "page.test",
+          "localhost.page.test:80",
+          "127.0.0.1.page.test",
+          "notlocalhost",
+          "a b",
+        ]) {
+          const { status, text } = await ask(lab, server, "/files/a", { Host });
+          assert.equal(status, 403, Host);
+          assert.match(text, /DFR_TOKEN or --open/);
+        }
+        for (const Host of ["localhost", "LOCALHOST:80", "dfr.localhost", "127.0.0.1:80", "[::1]:80"])
+          assert.equal((await ask(lab, server, "/healthz", { Host })).status, 200, Host);
+      }
+      const Host = "page.test";
+      assert.equal((await ask(lab, door, "/files/a", { Host, method: "PUT", body: "x" })).status, 403);
+      assertFile(`${door.folder}/a`, "A");
+
+      const open = await startDoor(lab, { b: "B" }, ["--open"]);
+      assert.equal((await ask(lab, open, "/files/b", { Host })).text, "B");
+      const guarded = await startDoor(lab, { c: "C" }, ["--user", "ada:secret"]);
+      assert.equal((await ask(lab, guarded, "/files/c", { Host, ...basic("ada", "secret") })).text, "C");
+    });
+
     test("connections count against the caps of all ports", async () => {
       await using lab = new Lab(runtime);
       const caps = ["--max-connections-per-address", 3, "--max-connections", 8, "--sign-in-timeout", 60];

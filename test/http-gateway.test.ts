@@ -214,11 +214,12 @@ test("a door with room is preferred, and the relay takes what is left", async ()
 
 test("a door that the client could not use is relayed", async () => {
   await using lab = new Lab();
-  const gateway = await startGateway(lab);
-  const elsewhere = { Host: "hub.test:8080" };
+  const gateway = await startGateway(lab, ["--open"]);
+  const elsewhere = { Host: "192.0.2.1:8080" };
   const near = await startDoor(lab, { near: "n" });
   const { headers } = await ask(lab, gateway, "/files/near", elsewhere);
-  assert.ok(headers.location.startsWith(`http://hub.test:${near.httpPort}/files/near?`));
+  assert.ok(headers.location.startsWith(`http://192.0.2.1:${near.httpPort}/files/near?`));
+  assert.equal((await ask(lab, gateway, "/files/near", { Host: "hub.test" })).text, "n");
 
   await startDoor(lab, { apart: "a" }, ["--host", "127.0.0.2"]);
   assert.equal((await ask(lab, gateway, "/files/apart")).status, 302);

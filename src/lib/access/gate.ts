@@ -44,6 +44,8 @@ export interface GateOptions {
   readonly tokens: Tokens;
   readonly limits: ConnectionLimits;
   readonly tls?: TlsIdentity;
+  /** With no token, strangers are welcome all the same. */
+  readonly open?: boolean;
   readonly log: Log;
 }
 
@@ -52,6 +54,7 @@ export class Gate implements GateOptions {
   readonly tokens: Tokens;
   readonly limits: ConnectionLimits;
   readonly tls?: TlsIdentity;
+  readonly open: boolean;
   readonly log: Log;
   connections = 0;
   refusedConnections = 0;
@@ -67,10 +70,11 @@ export class Gate implements GateOptions {
   #bufferBytes = 0;
   readonly #warnedAtMs = new Map<string, number>();
 
-  constructor({ tokens, limits, tls, log }: GateOptions) {
+  constructor({ tokens, limits, tls, open = false, log }: GateOptions) {
     this.tokens = tokens;
     this.limits = limits;
     this.tls = tls;
+    this.open = open;
     this.log = log;
   }
 
@@ -137,7 +141,7 @@ export class Gate implements GateOptions {
   }
 }
 
-export function refuseUnguarded(host: string, { tokens, open }: { tokens: Tokens; open: boolean }): void {
+export function refuseUnguarded(host: string, { tokens, open }: Gate): void {
   if (isLoopback(host) || tokens.required || open) return;
   throw new DfrError(
     "invalid",

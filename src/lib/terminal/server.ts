@@ -63,6 +63,7 @@ export const SERVER_FLAGS = {
 export function createGate(flags: FlagValues<typeof SERVER_FLAGS>, log: Log): Gate {
   return new Gate({
     log,
+    open: flags.open,
     tokens: new Tokens({
       token: readToken(flags["token-file"], process.env.DFR_TOKEN),
       readToken: readToken(flags["read-token-file"], process.env.DFR_READ_TOKEN),

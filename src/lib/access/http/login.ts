@@ -4,6 +4,7 @@ import type { Role } from "../roles.ts";
 import type { Users } from "../users.ts";
 import type { Exchange } from "./exchange.ts";
 import { checkLink } from "./links.ts";
+import { refuseRebinding } from "./rebinding.ts";
 import { HttpRefusal } from "./refusal.ts";
 import { FILES_PATH, nameInPath } from "./target.ts";
 
@@ -45,7 +46,10 @@ async function verify(header: string, { gate, users }: Guards): Promise<Identity
 export async function logIn(exchange: Exchange, guards: Guards): Promise<Identity> {
   const { gate, users, takesLinks } = guards;
   const hasUsers = users !== undefined && !users.isEmpty;
-  if (!gate.tokens.required && !hasUsers) return { role: "rw" };
+  if (!gate.tokens.required && !hasUsers) {
+    refuseRebinding(exchange, gate);
+    return { role: "rw" };
+  }
 
   const { path, query } = exchange.target;
   const header = exchange.header("authorization");

@@ -1,8 +1,9 @@
 import { dial } from "../../access/dial.ts";
 import { type Exchange, PLAIN_TEXT } from "../../access/http/exchange.ts";
 import { signLink } from "../../access/http/links.ts";
+import { canBeRebound } from "../../access/http/rebinding.ts";
 import { pathOfName } from "../../access/http/target.ts";
-import { formatAddress, parseAddress, reachableHost } from "../../codec/address.ts";
+import { formatAddress, isLoopback, parseAddress, reachableHost } from "../../codec/address.ts";
 import type { Location } from "../../codec/directory-messages.ts";
 import type { GatewayOptions } from "./options.ts";
 
@@ -20,7 +21,8 @@ export async function doorFor(
   const gatewayHost = parseAddress(exchange.header("host") ?? "", 0)?.host ?? exchange.localHost;
   const host = reachableHost(registeredHost, gatewayHost);
   if (host !== registeredHost) {
-    // The server is on this machine, and may listen on loopback alone.
+    // The server is on this machine, and may listen on loopback alone. It then refuses such a name.
+    if (isLoopback(exchange.localHost) && !gate.tokens.required && canBeRebound(host)) return undefined;
     const socket = await dial({ host: exchange.localHost, port }, { signal: exchange.signal }).catch(
       () => {},
     );
