@@ -26,6 +26,7 @@ test: build
 lint: $(INSTALLED)
 	$(BUN) --bun $(BIN)/biome ci --error-on-warnings --colors=off
 	$(BUN) --bun $(BIN)/tsc
+	$(BUN) --bun $(BIN)/tsc -p src/lib/directory/gateway/page
 	$(BUN) scripts/check-imports.ts
 
 format: $(INSTALLED)

@@ -1,4 +1,10 @@
 // Runs in the browser. Text from the repository enters the page only as text nodes.
+// It is embedded as it is written, so its types are in comments.
+
+/** @import { FileActivity, ListedFile, ListReply, RepositoryStatus, ServerStatus } from "../../../codec/directory-messages.ts" */
+/** @typedef {RepositoryStatus & { directory: { port: number, tls: boolean, needsToken: boolean } }} Status */
+/** @typedef {Node | string | false | 0 | undefined} Child */
+/** @typedef {(Child | Child[])[]} Cells */
 
 const STATUS_MS = 1000;
 const FILES_MS = 3000;
@@ -13,59 +19,87 @@ const DOWNLOAD_WAIT_SECONDS = 240;
 
 // Not `location.href`: `fetch` refuses an address with a login in it.
 const base = location.origin + location.pathname;
-const $ = (selector) => document.querySelector(selector);
+/** @param {string} selector */
+const $ = (selector) => /** @type {HTMLElement} */ (document.querySelector(selector));
+/** @param {number} value */
 const number = (value) => value.toLocaleString("en");
 
+/**
+ * @template {keyof HTMLElementTagNameMap} Tag
+ * @param {Tag} tag
+ * @param {Partial<HTMLElementTagNameMap[Tag]>} properties
+ * @param {Child[]} children
+ */
 function element(tag, properties, ...children) {
   const made = Object.assign(document.createElement(tag), properties);
-  made.append(...children.filter(Boolean));
+  made.append(...children.flatMap((child) => child || []));
   return made;
 }
 
+/** @type {(selector: string, text: string) => void} */
 function setText(selector, text) {
   if ($(selector).textContent !== text) $(selector).textContent = text;
 }
 
+/** @param {number} bytes */
 function size(bytes) {
   const power = Math.min(5, Math.floor(Math.log2(Math.max(1, bytes)) / 10));
   return `${(bytes / 1024 ** power).toFixed(power && 1)} ${["", "Ki", "Mi", "Gi", "Ti", "Pi"][power]}B`;
 }
 
+/** @param {number} ms */
 function time(ms) {
   return new Date(ms).toLocaleString("sv", { dateStyle: "short", timeStyle: "short" });
 }
 
+/** @param {{ host: string, port: number }} server */
 function address({ host, port }) {
   return host.includes(":") ? `[${host}]:${port}` : `${host}:${port}`;
 }
 
-/** Control characters and the marks that reorder text could make one name pass for another. */
+/**
+ * Control characters and the marks that reorder text could make one name pass for another.
+ * @param {{ name: string }} file
+ */
 function nameOf({ name }) {
+  /** @param {string} mark */
   const visible = (mark) => `\\u${mark.charCodeAt(0).toString(16).padStart(4, "0")}`;
   return element("bdi", {}, name.replace(/[\p{Cc}\p{Bidi_Control}]/gu, visible));
 }
 
+/** @param {string} text */
 function tag(text, className = "") {
   return element("span", { className: `tag ${className}` }, text);
 }
 
-/** Rows that have not changed stay in place, so that focus and selection outlive a refresh. */
+/** @type {WeakMap<Element, string>} */
+const keyOfRow = new WeakMap();
+
+/**
+ * Rows that have not changed stay in place, so that focus and selection outlive a refresh.
+ * @template Item
+ * @param {string} section
+ * @param {Item[]} items
+ * @param {(item: Item) => Cells} cellsOf
+ */
 function fill(section, items, cellsOf) {
-  const body = $(`${section} tbody`);
-  const focused = body.contains(document.activeElement) && document.activeElement.href;
+  const body = /** @type {HTMLTableSectionElement} */ ($(`${section} tbody`));
+  const focused = [...body.querySelectorAll("a")].find((link) => link === document.activeElement)?.href;
   const keys = items.map((item) => JSON.stringify(item));
-  for (const row of [...body.rows]) if (!keys.includes(row.key)) row.remove();
-  for (const [index, key] of keys.entries()) {
-    if (body.rows[index]?.key === key) continue;
-    const cells = cellsOf(items[index]).map((cell) => element("td", {}, ...[cell].flat()));
-    body.insertBefore(element("tr", { key }, ...cells), body.rows[index] ?? null);
+  for (const row of [...body.rows]) if (!keys.includes(keyOfRow.get(row) ?? "")) row.remove();
+  for (const [index, item] of items.entries()) {
+    const [key = "", present = null] = [keys[index], body.rows[index]];
+    if (present && keyOfRow.get(present) === key) continue;
+    const cells = cellsOf(item).map((cell) => element("td", {}, ...[cell].flat()));
+    keyOfRow.set(body.insertBefore(element("tr", {}, ...cells), present), key);
   }
-  while (body.rows.length > items.length) body.lastElementChild.remove();
+  while (body.rows.length > items.length) body.deleteRow(-1);
   [...body.querySelectorAll("a")].find((link) => link.href === focused)?.focus({ preventScroll: true });
 }
 
+/** @type {(path: string, signal?: AbortSignal) => Promise<unknown>} */
 async function load(path, signal) {
-  const signals = [AbortSignal.timeout(REQUEST_MS), signal].filter(Boolean);
+  const signals = [AbortSignal.timeout(REQUEST_MS), signal ?? []].flat();
   const response = await fetch(new URL(path, base), { signal: AbortSignal.any(signals) }).catch(() => {
     throw new Error("The directory does not answer.");
   });
@@ -73,10 +107,13 @@ async function load(path, signal) {
   return response.json();
 }
 
+/** @type {Map<string, string>} */
 const faults = new Map();
 
+/** @type {(part: string, error?: unknown) => void} */
 function setFault(part, error) {
-  if (error) faults.set(part, `${error.message} What you see may be out of date. Trying again.`);
+  if (error instanceof Error)
+    faults.set(part, `${error.message} What you see may be out of date. Trying again.`);
   else faults.delete(part);
   setText("#fault", [...faults.values()][0] ?? "");
   $("#fault").hidden = faults.size === 0;
@@ -84,9 +121,12 @@ function setFault(part, error) {
 
 // Throughput
 
+/** @type {Map<string, number>} */
 const sentByServer = new Map();
+/** @type {{ atMs: number, bytes: number, rate?: number }[]} */
 const samples = [];
 
+/** @param {ServerStatus[]} servers */
 function showThroughput(servers) {
   const atMs = performance.now();
   let bytes = samples.at(-1)?.bytes ?? 0;
@@ -97,19 +137,20 @@ function showThroughput(servers) {
   for (const { id, sentBytes = 0 } of servers) sentByServer.set(id, sentBytes);
   const from = samples.findLast((sample) => atMs - sample.atMs >= RATE_SPAN_MS) ?? samples[0];
   samples.push({ atMs, bytes, rate: from && ((bytes - from.bytes) * 1000) / (atMs - from.atMs) });
-  while (atMs - samples[0].atMs > CHART_MS) samples.shift();
+  while (atMs - (samples[0]?.atMs ?? atMs) > CHART_MS) samples.shift();
 
-  const rated = samples.filter((sample) => sample.rate !== undefined);
-  if (rated.length === 0) return;
+  const rated = samples.flatMap(({ atMs, rate }) => (rate === undefined ? [] : { atMs, rate }));
+  const [first, last] = [rated[0], rated.at(-1)];
+  if (!first || !last) return;
   const peak = Math.max(...rated.map((sample) => sample.rate));
-  const spanMs = Math.max(CHART_MS / 6, atMs - rated[0].atMs);
+  const spanMs = Math.max(CHART_MS / 6, atMs - first.atMs);
   const points = rated.map(({ atMs: ms, rate }) => [
     600 - ((atMs - ms) / spanMs) * 600,
     59 - (rate / (peak || 1)) * 54,
   ]);
   $("#chart-line").setAttribute("points", points.join(" "));
-  $("#chart-area").setAttribute("points", `${points[0][0]},60 ${points.join(" ")} 600,60`);
-  setText("#rate", `${size(rated.at(-1).rate)}/s`);
+  $("#chart-area").setAttribute("points", `${points[0]?.[0]},60 ${points.join(" ")} 600,60`);
+  setText("#rate", `${size(last.rate)}/s`);
   setText("#peak", `peak ${size(peak)}/s`);
 }
 
@@ -117,6 +158,7 @@ function showThroughput(servers) {
 
 let showsAllActive = false;
 
+/** @type {(file: FileActivity) => Cells} */
 function activityCells(file) {
   const meter = element("span", { className: "meter" });
   // A slot counts twice for a moment while it passes from the gateway to a server.
@@ -130,7 +172,9 @@ function activityCells(file) {
   ];
 }
 
+/** @type {(server: ServerStatus) => Cells} */
 function serverCells(server) {
+  /** @type {Child[]} */
   const tags = [
     server.httpPort && tag(`HTTP ${server.httpPort}`),
     server.tls && tag("TLS"),
@@ -142,6 +186,7 @@ function serverCells(server) {
   return [[address(server), ...tags], number(server.files), number(server.slotsInUse), sent];
 }
 
+/** @param {Status} status */
 function showEmptyState({ servers, directory }) {
   const token = directory.needsToken ? "DFR_TOKEN=… " : "";
   const flag = `--dfr ${directory.tls ? "dfrs://" : ""}${location.hostname}:${directory.port}`;
@@ -156,10 +201,11 @@ function showEmptyState({ servers, directory }) {
   setText("#empty-how", token + how);
 }
 
+/** @type {number | undefined} */
 let knownNames;
 
 async function refreshStatus() {
-  const status = await load("api/status");
+  const status = /** @type {Status} */ (await load("api/status"));
   const { names, servers, active } = status;
   const totals = { names, servers: servers.length, slots: status.slotsInUse, queued: status.queued };
   for (const [key, value] of Object.entries(totals)) setText(`#total-${key}`, number(value));
@@ -179,13 +225,20 @@ async function refreshStatus() {
 
 // Files
 
-/** The name after which each page up to the present one starts. */
+const searchBox = /** @type {HTMLInputElement} */ ($("#search"));
+/**
+ * The name after which each page up to the present one starts.
+ * @type {(string | undefined)[]}
+ */
 let starts = [undefined];
+/** @type {string | undefined} */
 let next;
+/** @type {AbortController | undefined} */
 let loading;
 
+/** @type {(file: ListedFile) => Cells} */
 function fileCells(file) {
-  const { name, content, copies, conflict, locations } = file;
+  const { name, content, copies, conflict, locations = [] } = file;
   if (copies === 0) return [[nameOf(file), tag("being written")], "–", "–", "–"];
   const href = `${base}files/${name.split("/").map(encodeURIComponent).join("/")}?wait=${DOWNLOAD_WAIT_SECONDS}`;
   const versions = (conflict ? locations : []).flatMap(({ content: own, ...server }) => {
@@ -201,24 +254,29 @@ function fileCells(file) {
   ];
 }
 
-/** The directory looks through only so many names for each request. */
+/**
+ * The directory looks through only so many names for each request.
+ * @param {string} search
+ * @param {AbortSignal} signal
+ */
 async function loadPage(search, signal) {
   const files = [];
   let after = starts.at(-1);
   do {
-    const page = await load(`api/files?${new URLSearchParams({ search, ...(after && { after }) })}`, signal);
+    const query = new URLSearchParams({ search, ...(after && { after }) });
+    const page = /** @type {ListReply} */ (await load(`api/files?${query}`, signal));
     files.push(...page.files);
     after = page.next;
   } while (after !== undefined && files.length < PAGE_FILES);
   if (files.length <= PAGE_FILES) return { files, after };
-  return { files: files.slice(0, PAGE_FILES), after: files[PAGE_FILES - 1].name };
+  return { files: files.slice(0, PAGE_FILES), after: files[PAGE_FILES - 1]?.name };
 }
 
 async function showFiles() {
   loading?.abort();
   loading = new AbortController();
   const { signal } = loading;
-  const search = $("#search").value.trim();
+  const search = searchBox.value.trim();
   try {
     const { files, after } = await loadPage(search, signal);
     if (signal.aborted) return;
@@ -241,14 +299,16 @@ async function showFiles() {
   }
 }
 
+/** @param {typeof starts} newStarts */
 function turnTo(newStarts) {
   starts = newStarts;
   next = undefined;
   showFiles();
 }
 
+/** @type {ReturnType<typeof setTimeout> | undefined} */
 let typing;
-$("#search").addEventListener("input", () => {
+searchBox.addEventListener("input", () => {
   clearTimeout(typing);
   typing = setTimeout(() => turnTo([undefined]), TYPING_MS);
 });
@@ -257,10 +317,10 @@ $("#previous").addEventListener("click", () => starts.length > 1 && turnTo(start
 $("#all-activity").addEventListener("click", () => {
   showsAllActive = !showsAllActive;
 });
-addEventListener("keydown", (event) => {
-  if (event.key !== "/" || event.target === $("#search") || event.ctrlKey || event.metaKey) return;
+document.addEventListener("keydown", (event) => {
+  if (event.key !== "/" || event.target === searchBox || event.ctrlKey || event.metaKey) return;
   event.preventDefault();
-  $("#search").focus();
+  searchBox.focus();
 });
 
 // Theme
@@ -271,6 +331,7 @@ const otherTheme = () =>
   (dataset.theme ? dataset.theme === "dark" : systemIsDark.matches) ? "light" : "dark";
 const labelTheme = () => setText("#theme", otherTheme() === "dark" ? "Dark theme" : "Light theme");
 
+/** @param {string} [chosen] */
 function useTheme(chosen) {
   if (chosen) dataset.theme = chosen;
   try {
@@ -286,7 +347,11 @@ $("#theme").addEventListener("click", () => useTheme(otherTheme()));
 systemIsDark.addEventListener("change", labelTheme);
 useTheme();
 
-/** A tab that nobody looks at costs the directory nothing. */
+/**
+ * A tab that nobody looks at costs the directory nothing.
+ * @param {() => unknown} step
+ * @param {number} pauseMs
+ */
 async function repeat(step, pauseMs) {
   for (;;) {
     const startedMs = performance.now();
