@@ -4,7 +4,7 @@ import fc from "fast-check";
 import { formatAddress, parseAddress, parseDirectories, reachableHost } from "../src/lib/codec/address.ts";
 import { Want } from "../src/lib/codec/directory-messages.ts";
 import { DfrError } from "../src/lib/codec/errors.ts";
-import { encodeFrame, FrameDecoder, joinParts } from "../src/lib/codec/frame.ts";
+import { encodeFrame, FrameDecoder, hasOwnBuffers, joinParts } from "../src/lib/codec/frame.ts";
 import { isTemporaryName, nameFault } from "../src/lib/codec/names.ts";
 import { decodePayload } from "../src/lib/codec/payload.ts";
 import { encodeChecksum, fromRuns, splitChecksum, toRuns } from "../src/lib/codec/pieces.ts";
@@ -41,6 +41,29 @@ test("frames are laid out as the protocol shows", () => {
   assert.equal(encodeFrame(3, { name: "atlas.gz" }), '3|19|{"name":"atlas.gz"}');
   assert.equal(encodeFrame(11), "11|0|");
   assert.equal(encodeFrame(3, { name: "é" }), '3|13|{"name":"é"}');
+});
+
+test("freeing a large frame's buffers takes nothing from the frames around it", () => {
+  const size = fc.oneof(fc.nat(50), fc.integer({ min: 128 * 1024, max: 200_000 }));
+  const sizes = fc.array(size, { minLength: 2, maxLength: 6 });
+  let freed = 0;
+  const property = fc.property(sizes, cuts, fc.boolean(), (sent, positions, fromOneBuffer) => {
+    const payloads = sent.map((bytes, index) => Buffer.alloc(bytes, index + 1));
+    const bytes = Buffer.concat(payloads.flatMap((each) => [Buffer.from(`11|${each.length}|`), each]));
+    const decoder = new FrameDecoder(200_000);
+    for (const chunk of split(bytes, positions)) decoder.push(fromOneBuffer ? chunk : new Uint8Array(chunk));
+    const frames = payloads.map(() => decoder.next());
+    for (const [index, frame] of frames.entries()) {
+      if (!hasOwnBuffers(frame)) continue;
+      assert.ok(payloads[index].equals(joinParts(frame.parts)));
+      for (const part of frame.parts) part.buffer.transfer(0);
+      freed++;
+    }
+    for (const [index, frame] of frames.entries())
+      assert.ok(hasOwnBuffers(frame) || payloads[index].equals(joinParts(frame.parts)));
+  });
+  fc.assert(property, SEEDED);
+  assert.ok(freed > SEEDED.numRuns);
 });
 
 test("any frames, cut anywhere, decode to themselves", () => {

@@ -1,7 +1,7 @@
 import { Buffer } from "node:buffer";
 import { DfrError, isKind } from "../codec/errors.ts";
 import type { FileFacts } from "../codec/file-messages.ts";
-import type { Frame } from "../codec/frame.ts";
+import { type Frame, hasOwnBuffers } from "../codec/frame.ts";
 import {
   CHECKSUM_BYTES,
   encodeChecksum,
@@ -12,6 +12,7 @@ import {
 } from "../codec/pieces.ts";
 import { changedError } from "../codec/refusals.ts";
 import { crc32, crc32OfParts } from "../runtime/hash.ts";
+import { freeChunks } from "../runtime/memory.ts";
 import type { Outcome, Session } from "./server-session.ts";
 
 /** An `open_file` and its reply, as both ends saw them. */
@@ -28,6 +29,8 @@ export interface Piece {
   readonly parts: Uint8Array[];
   /** Of the bytes alone. */
   readonly crc: number;
+  /** May be called once, when `parts` will not be used again. */
+  free?(): void;
 }
 
 /**
@@ -86,12 +89,17 @@ async function* withChecksum(chunks: AsyncIterable<Uint8Array>, piece: PieceOf):
   yield encodeChecksum(checksumOf(crc, piece));
 }
 
+/** For a frame whose parts will not be used again. */
+export function freeFrame(frame: Frame): void {
+  if (hasOwnBuffers(frame)) freeChunks(frame.parts);
+}
+
 /** Reads the reply to `get_piece`. Throws `corrupt` or `changed` unless it is exactly that piece. */
 export function checkPiece(frame: Frame, piece: PieceOf): Piece {
   if (frame.size === pieceBytes(piece.facts.size, piece.index) + CHECKSUM_BYTES) {
     const { parts, crc: sent } = splitChecksum(frame.parts);
     const crc = crc32OfParts(parts);
-    if (checksumOf(crc, piece) === sent) return { parts, crc };
+    if (checksumOf(crc, piece) === sent) return { parts, crc, free: () => freeFrame(frame) };
     if (checksumOf(crc, piece) === inverted(sent)) throw changedError(piece.name);
   }
   throw new DfrError("corrupt", `Piece ${piece.index} failed its check.`);

@@ -176,12 +176,13 @@ export class PartialFile implements Sink {
     }
   }
 
-  async put(index: number, { parts, crc }: Piece): Promise<void> {
+  async put(index: number, { parts, crc, free }: Piece): Promise<void> {
     this.#writes++;
     try {
       const written = (this.#hash ? writeOnThread : writeAt)(this.fd, parts, index * PIECE_BYTES);
       this.#hash?.offer(index, parts);
       await written;
+      free?.();
       if (this.#stateFd !== undefined)
         writeAtSync(this.#stateFd, [encodeRecord(index, crc)], this.#stateBytes);
       this.#stateBytes += RECORD_BYTES;

@@ -9,6 +9,7 @@ const BAR = 0x7c;
 const ZERO = 0x30;
 /** A peer that sends one byte at a time must not cost an object for each. */
 const PARTS_MAX = 1024;
+const OWN_BUFFERS_BYTES_MIN = 128 * 1024;
 
 /** The payload stays in the chunks it arrived in, so file bytes reach the disk without a copy. */
 export interface Frame {
@@ -16,6 +17,11 @@ export interface Frame {
   readonly code: number;
   readonly size: number;
   readonly parts: Uint8Array[];
+}
+
+/** Whether no other frame has a view of the buffers that this one's parts are in, so that they can be freed. */
+export function hasOwnBuffers({ size }: Frame | Header): boolean {
+  return size >= OWN_BUFFERS_BYTES_MIN;
 }
 
 export interface Header {
@@ -35,6 +41,8 @@ export class FrameDecoder {
   #chunkIndex = 0;
   #offset = 0;
   #unreadBytes = 0;
+  /** Some frame has a view of the chunk that is being read. */
+  #chunkIsLent = false;
 
   #field: "code" | "size" | "payload" = "code";
   #digits = 0;
@@ -65,9 +73,9 @@ export class FrameDecoder {
     const header = this.header();
     if (header.kind !== "header") return header;
     while (this.#partBytes < header.size) {
-      const part = this.take(header.size - this.#partBytes);
+      const part = this.#takePart(header);
       if (!part) return INCOMPLETE;
-      if (this.#parts.length === PARTS_MAX) this.#parts = [Buffer.concat(this.#parts)];
+      if (this.#parts.length === PARTS_MAX) this.#parts = [new Uint8Array(Buffer.concat(this.#parts))];
       this.#parts.push(part);
       this.#partBytes += part.length;
     }
@@ -111,16 +119,34 @@ export class FrameDecoder {
     return part;
   }
 
+  /** A frame that needs its own buffers keeps a chunk only if it is the last and only frame to use it. */
+  #takePart(header: Header): Uint8Array | undefined {
+    const chunk = this.#chunks[this.#chunkIndex];
+    if (!chunk) return undefined;
+    const wasLent = this.#chunkIsLent;
+    const part = this.take(header.size - this.#partBytes) as Uint8Array;
+    const endsChunk = this.#offset === 0;
+    if (hasOwnBuffers(header) && (wasLent || !endsChunk || !fillsItsBuffer(chunk)))
+      return new Uint8Array(part);
+    this.#chunkIsLent = !endsChunk;
+    return part;
+  }
+
   #advance(chunk: Uint8Array, bytes: number): void {
     this.#offset += bytes;
     this.#unreadBytes -= bytes;
     if (this.#offset < chunk.length) return;
     this.#offset = 0;
+    this.#chunkIsLent = false;
     if (++this.#chunkIndex * 2 >= this.#chunks.length) {
       this.#chunks = this.#chunks.slice(this.#chunkIndex);
       this.#chunkIndex = 0;
     }
   }
+}
+
+export function fillsItsBuffer(chunk: Uint8Array): boolean {
+  return chunk.length === chunk.buffer.byteLength;
 }
 
 export function encodeHeader(code: number, size: number): string {

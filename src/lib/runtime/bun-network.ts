@@ -1,5 +1,6 @@
 import { Buffer } from "node:buffer";
 import { nodeTls } from "./builtins.ts";
+import { countGarbage } from "./memory.ts";
 import {
   type ConnectOptions,
   type Endpoint,
@@ -103,17 +104,6 @@ class BunSocket implements Socket {
     this.#drain?.resolve();
     this.receiver?.close(error);
   }
-}
-
-/** Each chunk is a new buffer. Left to itself, the collector lets about 100 MiB of them pile up. */
-const COLLECT_EVERY_BYTES = 8 * 1024 * 1024;
-let uncollectedBytes = 0;
-
-function countGarbage(bytes: number): void {
-  uncollectedBytes += bytes;
-  if (uncollectedBytes < COLLECT_EVERY_BYTES) return;
-  uncollectedBytes = 0;
-  Bun.gc(false);
 }
 
 const handlers: Bun.SocketHandler<BunSocket | undefined> = {

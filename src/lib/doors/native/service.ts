@@ -1,4 +1,4 @@
-import { noOpenFile, type Opened, replyPiece } from "../../access/piece-frames.ts";
+import { freeFrame, noOpenFile, type Opened, replyPiece } from "../../access/piece-frames.ts";
 import { type CommandRow, command, type Service, type Session } from "../../access/server-session.ts";
 import type { Visitor } from "../../access/transfers.ts";
 import { formatAddress } from "../../codec/address.ts";
@@ -104,7 +104,16 @@ const COMMANDS = new Map<number, CommandRow<Peer>>([
       return { offset: peer.upload.size };
     }),
   ],
-  [Command.uploadData, { needs: "rw", run: (peer, frame) => uploadOf(peer).write(...frame.parts) }],
+  [
+    Command.uploadData,
+    {
+      needs: "rw",
+      run: (peer, frame) =>
+        uploadOf(peer)
+          .write(...frame.parts)
+          .then(() => freeFrame(frame)),
+    },
+  ],
   [
     Command.commitUpload,
     command("rw", CommitUpload, async (peer, { name, ...attributes }) => {

@@ -1,6 +1,8 @@
 import { isKind } from "../../../codec/errors.ts";
+import { fillsItsBuffer } from "../../../codec/frame.ts";
 import { baseName, childName, quoted } from "../../../codec/names.ts";
 import { randomHex } from "../../../runtime/hash.ts";
+import { freeChunks } from "../../../runtime/memory.ts";
 import { nextTurn, sleep } from "../../../runtime/time.ts";
 import type { Upload } from "../../../volume/upload.ts";
 import type { UploadRequest } from "../../../volume/uploads.ts";
@@ -62,8 +64,10 @@ async function receive(session: Session, upload: Upload, opening: string): Promi
   const connection = await transfer.begin(opening);
   const startedMs = performance.now();
   const decoder = settings.isAscii ? new AsciiDecoder() : undefined;
-  for (let chunks = await connection.receive(); chunks; chunks = await connection.receive())
+  for (let chunks = await connection.receive(); chunks; chunks = await connection.receive()) {
     await upload.write(...(decoder ? chunks.map((chunk) => decoder.decode(chunk)) : chunks));
+    freeChunks(chunks.filter(fillsItsBuffer));
+  }
   if (decoder) await upload.write(decoder.finish());
   transfer.finish();
 
