@@ -133,8 +133,10 @@ describe.each(RUNTIMES)("fs, $name", (runtime) => {
       fs.writeFileSync(Buffer.concat([Buffer.from(`${folder}/bad`), Buffer.of(0xff)]), "x");
       await server.said(/not UTF-8/);
       fs.writeFileSync(`${folder}/zlast`, "");
-      await lab.listed("zlast");
-      assert.deepEqual(await lab.names(), ["absolute", "in", "inFolder/file", "real/file", "zlast"]);
+      const served = ["absolute", "in", "inFolder/file", "real/file", "zlast"];
+      // Files of one age settle in any order.
+      for (const name of served) await lab.listed(name);
+      assert.deepEqual(await lab.names(), served);
       assert.equal((await lab.ok(["fetch", "-o", "-", "in", "inFolder/file"])).stdout, "insideinside");
 
       for (const name of [
