@@ -21,6 +21,8 @@ import { freeBytes, Uploads } from "./uploads.ts";
 
 /** Long enough for a file that was just renamed into place to be confirmed. */
 const SETTLING_PATIENCE_MS = 100;
+/** An append cannot begin until the file that it adds to has settled. */
+const APPEND_PATIENCE_MS = 5000;
 /** A transfer ends before its door has told the peer so. */
 const LAST_REPLIES_MS = 100;
 const { O_RDONLY, O_NONBLOCK = 0 } = fs.constants;
@@ -99,7 +101,7 @@ export class Volume {
       partialMs: options.partialMs,
       assertWritable: () => this.assertWritable(),
       openPublished: async (name) =>
-        this.#lookAgain(name) ? this.#openCurrent(name, { settlingMs: options.settleMs * 2 }) : undefined,
+        this.#lookAgain(name) ? this.#openCurrent(name, { settlingMs: APPEND_PATIENCE_MS }) : undefined,
       current: (name) => catalog.get(name),
       publish: (name, sha256) => this.publish(name, sha256),
       announced: () => this.announced(),
