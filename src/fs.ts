@@ -5,6 +5,7 @@ import { refuseUnguarded } from "./lib/access/gate.ts";
 import { readAuthority } from "./lib/access/tls-files.ts";
 import { Users } from "./lib/access/users.ts";
 import { isWildcard } from "./lib/codec/address.ts";
+import { plural } from "./lib/codec/plural.ts";
 import { Announcer } from "./lib/doors/native/announcer.ts";
 import { ownHostToward } from "./lib/doors/native/own-host.ts";
 import { nativeService } from "./lib/doors/native/service.ts";
@@ -17,7 +18,6 @@ import { FS_USAGE } from "./lib/terminal/fs-usage.ts";
 import { createLog } from "./lib/terminal/log.ts";
 import { runCommand, runProgram } from "./lib/terminal/program.ts";
 import { createGate, Lifetime, logDoors } from "./lib/terminal/server.ts";
-import { plural } from "./lib/terminal/text.ts";
 import { defaultCacheFolder } from "./lib/volume/hash-cache.ts";
 import { Volume } from "./lib/volume/volume.ts";
 

@@ -7,7 +7,7 @@ import { FIELD_WRITERS } from "../src/lib/codec/cm/fields.ts";
 import { PeerPermits } from "../src/lib/doors/cm/peer-permits.ts";
 import { CmClient, CmWire, cmServer, SCHEMES, sendLogin } from "./support/cm.ts";
 import { assertExit, assertFile, bytesOf, Lab } from "./support/lab.ts";
-import { testUnless } from "./support/needs.ts";
+import { onLinux } from "./support/needs.ts";
 import { RawPeer } from "./support/raw.ts";
 
 const SMALL = bytesOf(700);
@@ -153,24 +153,21 @@ describe("CM logins", () => {
   });
 });
 
-testUnless(process.platform !== "linux" && "Linux")(
-  "an append waits for the file that it adds to, even under a short --settle",
-  async () => {
-    await using lab = new Lab();
-    const server = await cmServer(lab, 0, { "alice/other": "" });
-    const client = await CmClient.logIn(lab, server);
-    const file = path.join(server.folder, "alice/log");
-    const writer = fs.openSync(file, "w");
-    fs.writeSync(writer, SMALL.subarray(0, 250));
-    const pushing = client.push("log", SMALL, { appendFlag: 1 });
-    // The native door takes twice this --settle over each refusal.
-    const peer = await RawPeer.connect(lab, server.port);
-    for (let asked = 0; asked < 3; asked++) assert.equal(await peer.status(7, { name: "alice/log" }), 14);
-    fs.closeSync(writer);
-    assert.equal(await pushing, 250);
-    assertFile(file, SMALL);
-  },
-);
+onLinux("an append waits for the file that it adds to, even under a short --settle", async () => {
+  await using lab = new Lab();
+  const server = await cmServer(lab, 0, { "alice/other": "" });
+  const client = await CmClient.logIn(lab, server);
+  const file = path.join(server.folder, "alice/log");
+  const writer = fs.openSync(file, "w");
+  fs.writeSync(writer, SMALL.subarray(0, 250));
+  const pushing = client.push("log", SMALL, { appendFlag: 1 });
+  // Each refusal takes 100 ms, so together they outlast --settle several times over.
+  const peer = await RawPeer.connect(lab, server.port);
+  for (let asked = 0; asked < 3; asked++) assert.equal(await peer.status(7, { name: "alice/log" }), 14);
+  fs.closeSync(writer);
+  assert.equal(await pushing, 250);
+  assertFile(file, SMALL);
+});
 
 describe("the CM door does not trust", () => {
   test("a push from a reader, or to a server that is not --writable", async () => {

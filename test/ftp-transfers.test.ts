@@ -4,7 +4,7 @@ import fs from "node:fs";
 import os from "node:os";
 import { activePort, closed, ftpServer, readAll } from "./support/ftp.ts";
 import { assertExit, assertFile, bytesOf, freePort, KiB, Lab, MiB, RUNTIMES } from "./support/lab.ts";
-import { testUnless } from "./support/needs.ts";
+import { onLinux, testUnless } from "./support/needs.ts";
 import { eventually } from "./support/process.ts";
 
 const hasIpv6 = Object.values(os.networkInterfaces()).some((all) =>
@@ -210,23 +210,20 @@ test("a data connection that never comes, or stands still, ends its transfer and
   assert.equal((await ftp.ask("SIZE new", 213)).text, "213 4");
 });
 
-testUnless(process.platform !== "linux" && "Linux")(
-  "no descriptor outlives its transfer or session",
-  async () => {
-    await using lab = new Lab();
-    const server = await ftpServer(lab, { a: bytesOf(100 * KiB) });
-    const open = () => fs.readdirSync(`/proc/${server.pid}/fd`).length;
-    const round = async () => {
-      const ftp = await server.login();
-      await ftp.upload("STOR b", await ftp.download("RETR a"));
-      await ftp.rows("LIST");
-      await ftp.data();
-      await ftp.script(["RETR none", 550], ["XMD5 a", 250], ["EPSV", 229], ["QUIT", 221]);
-      await ftp.expectClose();
-    };
-    await round();
-    const before = open();
-    for (let again = 0; again < 20; again++) await round();
-    await eventually(() => open() <= before);
-  },
-);
+onLinux("no descriptor outlives its transfer or session", async () => {
+  await using lab = new Lab();
+  const server = await ftpServer(lab, { a: bytesOf(100 * KiB) });
+  const open = () => fs.readdirSync(`/proc/${server.pid}/fd`).length;
+  const round = async () => {
+    const ftp = await server.login();
+    await ftp.upload("STOR b", await ftp.download("RETR a"));
+    await ftp.rows("LIST");
+    await ftp.data();
+    await ftp.script(["RETR none", 550], ["XMD5 a", 250], ["EPSV", 229], ["QUIT", 221]);
+    await ftp.expectClose();
+  };
+  await round();
+  const before = open();
+  for (let again = 0; again < 20; again++) await round();
+  await eventually(() => open() <= before);
+});

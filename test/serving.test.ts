@@ -4,12 +4,11 @@ import { execFileSync, spawnSync } from "node:child_process";
 import fs from "node:fs";
 import path from "node:path";
 import { assertExit, bytesOf, COMPILED, freePort, Lab, MiB, RUNTIMES, sha256 } from "./support/lab.ts";
-import { testUnless, testWith } from "./support/needs.ts";
+import { onLinux, testUnless, testWith } from "./support/needs.ts";
 import { eventually } from "./support/process.ts";
 import { startProxy } from "./support/proxy.ts";
 import { RawPeer } from "./support/raw.ts";
 
-const onLinux = testUnless(process.platform !== "linux" && "Linux");
 /** Root reads everything, unless it gives that power up. */
 const WITHOUT_ROOTS_POWER =
   process.getuid() === 0 ? ["setpriv", "--bounding-set=-dac_override,-dac_read_search"] : [];

@@ -17,6 +17,8 @@ export function testUnless(missing) {
   };
 }
 
+export const onLinux = testUnless(process.platform !== "linux" && "Linux");
+
 export function testWith(...programs) {
   return testUnless(programs.filter((name) => !findProgram(name)).join(" and "));
 }

@@ -31,7 +31,6 @@ export async function dial(address: Address, { tls, signal }: DialOptions): Prom
   }, CONNECT_MS);
   const unwatch = onAbort(signal, () => attempt.abort(signal?.reason));
   try {
-    signal?.throwIfAborted();
     return await connect({ host: address.host, port: address.port, tls, signal: attempt.signal });
   } catch (error) {
     signal?.throwIfAborted();

@@ -3,6 +3,10 @@ import { asDfrError, codeOf, DfrError, messageOf } from "../codec/errors.ts";
 import type { Listener, Socket } from "../runtime/socket.ts";
 import type { Gate } from "./gate.ts";
 
+/** A connection past a limit is kept this long, so that it can be told why. */
+export const REFUSAL_LINGER_MS = 1000;
+export const LINGERING_REFUSALS_MAX = 256;
+
 /** A listening port of any protocol. */
 export interface Door {
   readonly port: number;

@@ -3,14 +3,12 @@ import type { DfrError } from "../codec/errors.ts";
 import { descriptorLimit } from "../runtime/files.ts";
 import { listen } from "../runtime/network.ts";
 import type { Socket } from "../runtime/socket.ts";
-import { type Door, openDoor } from "./door.ts";
+import { type Door, LINGERING_REFUSALS_MAX, openDoor, REFUSAL_LINGER_MS } from "./door.ts";
 import type { Gate } from "./gate.ts";
 import { BEATS_PER_TIMEOUT } from "./liveness.ts";
 import { encodeRefusal, ServerSession, type Service } from "./server-session.ts";
 
 const TICK_MS_MAX = 1000;
-const REFUSAL_LINGER_MS = 1000;
-const LINGERING_REFUSALS_MAX = 256;
 
 /** Serves the native protocol on one port. */
 export function serveFrames<Peer>(address: Address, gate: Gate, service: Service<Peer>): Promise<Door> {

@@ -3,6 +3,7 @@ import { formatAddress } from "../codec/address.ts";
 import type { Location, ServerStatus } from "../codec/directory-messages.ts";
 import { asDfrError, codeOf, DfrError, diskError, isKind } from "../codec/errors.ts";
 import { quoted } from "../codec/names.ts";
+import { plural } from "../codec/plural.ts";
 import { hashRange } from "../runtime/files.ts";
 import { backoffMs, sleep } from "../runtime/time.ts";
 import { describeFault } from "./blame.ts";
@@ -159,10 +160,9 @@ export class Pusher {
     const why =
       faults.map(({ message }) => message).join(" ") ||
       "No other server is writable: start more with fs --writable.";
-    const servers = this.#copies === 1 ? "server" : "servers";
     return new DfrError(
       telling ? kind : "other",
-      `${quoted(name)} reached ${reached.length} of ${this.#copies} ${servers}${where}. ${why}`,
+      `${quoted(name)} reached ${reached.length} of ${plural(this.#copies, "server")}${where}. ${why}`,
     );
   }
 }

@@ -1,6 +1,6 @@
 import type { Connection } from "../access/connection.ts";
 import { Command } from "../codec/codes.ts";
-import { Grant, Peek, type Want } from "../codec/directory-messages.ts";
+import { Grant, NEWS_MS, Peek, type Want } from "../codec/directory-messages.ts";
 import { DfrError, isKind } from "../codec/errors.ts";
 import type { Frame } from "../codec/frame.ts";
 import { canonicalName, quoted } from "../codec/names.ts";
@@ -11,8 +11,6 @@ import { asSeenFrom } from "./directory-session.ts";
 import type { Job } from "./job.ts";
 import type { WaitReason } from "./types.ts";
 
-/** A file that was written, or a server that was started, a moment ago may not have reached the directory yet. */
-const NEWS_MS = 250;
 /** After a directory or a server restarts, its files are back within this time. */
 export const RETURN_MS = 5000;
 const POLL_MS = 500;

@@ -11,7 +11,7 @@ const ZERO = 0x30;
 const PARTS_MAX = 1024;
 const OWN_BUFFERS_BYTES_MIN = 128 * 1024;
 
-/** The payload stays in the chunks it arrived in, so file bytes reach the disk without a copy. */
+/** The payload stays in the chunks it arrived in, so most file bytes reach the disk without a copy. */
 export interface Frame {
   readonly kind: "frame";
   readonly code: number;

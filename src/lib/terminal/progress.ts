@@ -1,7 +1,8 @@
 import type { FetchResult, ProgressEvent, PushResult, WaitReason } from "../client/types.ts";
 import { quoted } from "../codec/names.ts";
+import { plural } from "../codec/plural.ts";
 import { terminalColumns, writeErr } from "./output.ts";
-import { formatBytes, formatDuration, plural, printable } from "./text.ts";
+import { formatBytes, formatDuration, printable } from "./text.ts";
 
 const REDRAW_MS = 100;
 const PLAIN_PROGRESS_MS = 10_000;

@@ -30,10 +30,6 @@ export function formatDuration(ms: number): string {
   return `${Math.floor(seconds / 3600)}h${twoDigits(seconds / 60)}m`;
 }
 
-export function plural(count: number, one: string, many = `${one}s`): string {
-  return `${count} ${count === 1 ? one : many}`;
-}
-
 /** Pads every column but the last, which is where a name of any width belongs. */
 export function table(rows: readonly (readonly string[])[], indent = ""): string {
   const widths: number[] = [];

@@ -1,12 +1,10 @@
 import type { Socket } from "node:net";
 import { type Address, plainHost } from "../../codec/address.ts";
 import { asDfrError, DfrError } from "../../codec/errors.ts";
+import { LINGERING_REFUSALS_MAX, REFUSAL_LINGER_MS } from "../door.ts";
 import type { Gate } from "../gate.ts";
 import type { Line } from "./exchange.ts";
 
-/** A connection past a limit gets this long to ask, so that it can be told why. */
-const REFUSAL_LINGER_MS = 1000;
-const LINGERING_REFUSALS_MAX = 256;
 const PIPELINED_REQUESTS_MAX = 32;
 
 /** One connection to an HTTP port: its place in the gate's count, its deadlines, and its order. */

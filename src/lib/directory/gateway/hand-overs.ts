@@ -1,4 +1,4 @@
-import type { Grant } from "../../codec/directory-messages.ts";
+import { type Grant, NEWS_MS } from "../../codec/directory-messages.ts";
 import { canonicalName } from "../../codec/names.ts";
 import type { Patience } from "./guest.ts";
 
@@ -6,8 +6,6 @@ const HOLD_MS_MIN = 100;
 const HOLD_MS_MAX = 1000;
 /** A gigabit link. A slot is not kept much longer than the download itself would take. */
 const HOLD_BYTES_PER_MS = 125_000;
-/** A file that was just written, or a slot that was just freed, may not have reached the directory yet. */
-const NEWS_MS = 250;
 /** What a request waits at most, without `?wait=`, for a hand-over or for a file to settle. */
 const UNASKED_WAIT_MS_MAX = 10_000;
 

@@ -4,6 +4,7 @@ import { Command } from "../../codec/codes.ts";
 import { type AnnounceServer, BATCH_NAMES_MAX, type FileUpdate } from "../../codec/directory-messages.ts";
 import { isKind, messageOf } from "../../codec/errors.ts";
 import { COMMAND_BYTES_MAX } from "../../codec/frame.ts";
+import { plural } from "../../codec/plural.ts";
 import { randomHex } from "../../runtime/hash.ts";
 import type { Log } from "../../runtime/log.ts";
 import { Bell, backoffMs, sleep } from "../../runtime/time.ts";
@@ -128,10 +129,8 @@ export class Announcer {
         if (!loading && !this.directory) {
           this.directory = connection.label;
           this.#log.info(
-            `Registered ${volume.catalog.size} ${volume.catalog.size === 1 ? "file" : "files"} with the directory at ${connection.label}.`,
-            {
-              event: "registered",
-            },
+            `Registered ${plural(volume.catalog.size, "file")} with the directory at ${connection.label}.`,
+            { event: "registered" },
           );
           onWhole();
         }

@@ -3,10 +3,11 @@ import { formatAddress } from "../../codec/address.ts";
 import type { RepositoryStatus } from "../../codec/directory-messages.ts";
 import { asDfrError, type DfrError } from "../../codec/errors.ts";
 import { quoted } from "../../codec/names.ts";
+import { plural } from "../../codec/plural.ts";
 import { type FlagValues, usageError } from "../flags.ts";
 import { writeErr, writeOut } from "../output.ts";
 import { reportError } from "../program.ts";
-import { formatBytes, jsonLine, plural, printable, table } from "../text.ts";
+import { formatBytes, jsonLine, printable, table } from "../text.ts";
 import { clientFor, exitCodeOfAll, failureJson } from "./common.ts";
 import { LS_USAGE, RM_USAGE, STATUS_USAGE } from "./usage.ts";
 

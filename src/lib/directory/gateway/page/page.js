@@ -88,7 +88,8 @@ function fill(section, items, cellsOf) {
   const keys = items.map((item) => JSON.stringify(item));
   for (const row of [...body.rows]) if (!keys.includes(keyOfRow.get(row) ?? "")) row.remove();
   for (const [index, item] of items.entries()) {
-    const [key = "", present = null] = [keys[index], body.rows[index]];
+    const key = keys[index] ?? "";
+    const present = body.rows.item(index);
     if (present && keyOfRow.get(present) === key) continue;
     const cells = cellsOf(item).map((cell) => element("td", {}, ...[cell].flat()));
     keyOfRow.set(body.insertBefore(element("tr", {}, ...cells), present), key);
