@@ -93,3 +93,14 @@ testWithRelease("from a released server, a folder is fetched file by file", asyn
   assert.match((await lab.ok(fetchTo("a"))).stderr, /file by file.*too old/);
   assertFolder(lab, "a");
 });
+
+test("with nothing wrong, no block of a shared folder fails its check", async () => {
+  await using lab = new Lab();
+  const files = Object.fromEntries([0, 1, 2].map((index) => [`t/${index}`, bytesOf(12 * MiB, index)]));
+  await lab.fs(files);
+  for (const to of ["a", "b", "c"]) {
+    const { stderr } = await lab.ok([...fetchTo(to), "-v", "--linger", 0]);
+    assert.doesNotMatch(stderr, /failed its check/);
+    assertFolder(lab, to, files);
+  }
+});

@@ -8,13 +8,15 @@ import {
   type GetRanges,
 } from "../../codec/native/range-messages.ts";
 import { type ByteReceiver, SegmentDecoder } from "../../codec/native/segments.ts";
+import type { MaybePromise } from "../../core/tasks.ts";
 import { crc32 } from "../../runtime/hash.ts";
 import { isNear } from "../request-window.ts";
 import type { Connection } from "./connection.ts";
 import { checksumOf, failedCheck, type Opened } from "./piece-frames.ts";
 
 export interface RangeRequest {
-  readonly opened: Opened;
+  /** A promise if the request follows `open_file` without waiting for its reply. */
+  readonly opened: MaybePromise<Opened>;
   readonly ranges: readonly ByteRange[];
   readonly compress: CompressMode;
   /** Told of the bytes of this reply as they cross the network. */
@@ -52,6 +54,6 @@ export async function requestRanges(
     decoder.push(bytes);
   });
   const sent = reply.size === CHECKSUM_BYTES ? splitChecksum(reply.parts).crc : undefined;
-  if (decoder.complete && checksumOf(crc, opened, JSON.stringify(request.ranges)) === sent) return crc;
+  if (decoder.complete && checksumOf(crc, await opened, JSON.stringify(request.ranges)) === sent) return crc;
   throw failedCheck(Math.floor((ranges[0]?.start ?? 0) / PIECE_BYTES));
 }

@@ -173,11 +173,7 @@ export class FolderSource implements Source {
     const open =
       known?.name === name ? known : { name, facts: connection.call(Command.openFile, { name }, FileFacts) };
     this.#openFiles.set(connection, open);
-    // Replies come in order, so the facts are known before the bytes are checked.
-    const opened = { name, facts: this.facts };
-    const opening = open.facts.then((facts) => {
-      opened.facts = facts;
-    });
+    const opened = open.facts.then((facts) => ({ name, facts }));
     const collector = new Collector();
     const reading = requestRanges(
       connection,
@@ -191,7 +187,7 @@ export class FolderSource implements Source {
       },
       collector,
     );
-    await Promise.all([opening, reading]);
+    await Promise.all([opened, reading]);
     const bytes = Buffer.from(collector.collected);
     collector.free();
     return bytes;
