@@ -8,6 +8,7 @@ import { diskError } from "../../core/errors.ts";
 import type { ByteWriter } from "../../transfer/types.ts";
 import { type FlagValues, usageError } from "../flags.ts";
 import { clientFor, runTransfers } from "./common.ts";
+import { refuseEmptyNames } from "./empty-name.ts";
 import { mirrorFlagGiven } from "./mirror-flags.ts";
 import { FETCH_USAGE, isCmAddress } from "./usage.ts";
 
@@ -62,6 +63,7 @@ export async function runFetch(given: FetchFlags, names: string[]): Promise<numb
   const flags = { ...given, recursive: given.recursive || given.archive };
   const fault = misuse(flags, names);
   if (fault) throw usageError(FETCH_USAGE, fault);
+  if (flags.delete) refuseEmptyNames(FETCH_USAGE, names);
   return withStreams(async (open) =>
     fetchTo(
       flags.output === "-" ? writerTo(1, "stdout") : flags.output && (await open(flags.output)),

@@ -5,6 +5,7 @@ import { writeErr, writeOut } from "../output.ts";
 import { reportError } from "../program.ts";
 import { formatTime, jsonLine, printable } from "../text.ts";
 import { clientFor, exitCodeOfAll, failureJson } from "./common.ts";
+import { refuseEmptyNames } from "./empty-name.ts";
 import { KEEP_USAGE } from "./usage.ts";
 
 export async function runKeep(
@@ -12,6 +13,7 @@ export async function runKeep(
   [prefix, ...extra]: string[],
 ): Promise<number> {
   if (prefix === undefined || extra.length > 0) throw usageError(KEEP_USAGE, "Name one file or folder.");
+  refuseEmptyNames(KEEP_USAGE, [prefix]);
   const { copies, expire } = flags;
   if (copies === undefined && expire === undefined)
     throw usageError(KEEP_USAGE, "Give --copies, --expire or both.");

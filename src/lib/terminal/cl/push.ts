@@ -1,6 +1,7 @@
 import { onAbort } from "../../core/tasks.ts";
 import { type FlagValues, usageError } from "../flags.ts";
 import { clientFor, runTransfers } from "./common.ts";
+import { refuseEmptyNames } from "./empty-name.ts";
 import { mirrorFlagGiven } from "./mirror-flags.ts";
 import { isCmAddress, PUSH_USAGE } from "./usage.ts";
 
@@ -13,6 +14,8 @@ export async function runPush(
   const recursive = flags.recursive || flags.archive;
   const mirrorFlag = mirrorFlagGiven(flags);
   if (mirrorFlag && !recursive) throw usageError(PUSH_USAGE, `--${mirrorFlag} is for folders: add -r.`);
+  if (source === "") throw usageError(PUSH_USAGE, "The path to push is empty. Write . for this folder.");
+  if (flags.delete || typeof flags.expire === "number") refuseEmptyNames(PUSH_USAGE, [name]);
   if (name !== undefined && isCmAddress(name))
     return (await import("./cm.ts")).runCmPush({ ...flags, recursive }, source, name);
   if (flags.resume || flags.timeout !== undefined)

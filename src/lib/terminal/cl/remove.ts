@@ -7,10 +7,12 @@ import { writeErr, writeOut } from "../output.ts";
 import { reportError } from "../program.ts";
 import { jsonLine, printable } from "../text.ts";
 import { clientFor, exitCodeOfAll, failureJson } from "./common.ts";
+import { refuseEmptyNames } from "./empty-name.ts";
 import { RM_USAGE } from "./usage.ts";
 
 export async function runRm(flags: FlagValues<typeof RM_USAGE.flags>, names: string[]): Promise<number> {
   if (names.length === 0) throw usageError(RM_USAGE, "Name a file to remove.");
+  refuseEmptyNames(RM_USAGE, names);
   const client = clientFor(flags);
   const dryRun = flags["dry-run"] || undefined;
   const reports: object[] = [];
