@@ -4,22 +4,22 @@ import path from "node:path";
 import { COMPILED, PROJECT } from "./lab.ts";
 import { testUnless } from "./needs.ts";
 
-const COMMIT = "d2e144f";
-/** Below node_modules, so that the old sources find their packages: ioredis, mrmime, picomatch and valibot. */
-const CACHE = path.join(PROJECT, "node_modules/.cache", `dfr-${COMMIT}-bun-${Bun.version}`);
+const COMMITS = ["d2e144f", "1c8839a"];
 
-const hasCommit = spawnSync("git", ["cat-file", "-e", `${COMMIT}^{commit}`], { cwd: PROJECT }).status === 0;
+const isMissing = (commit) =>
+  spawnSync("git", ["cat-file", "-e", `${commit}^{commit}`], { cwd: PROJECT }).status !== 0;
+const missing = COMMITS.find(isMissing);
 
-/** `test`, for one that runs the first release. */
-export const testWithRelease = testUnless(!hasCommit && `commit ${COMMIT}: run git fetch --unshallow`);
+/** `test`, for one that runs a release. */
+export const testWithRelease = testUnless(missing && `commit ${missing}: run git fetch --unshallow`);
 
 /** Test files run side by side, so each builds in a folder of its own and renames it into place. */
-function build() {
-  fs.mkdirSync(path.dirname(CACHE), { recursive: true });
-  const draft = fs.mkdtempSync(`${CACHE}.draft-`);
+function build(commit, cache) {
+  fs.mkdirSync(path.dirname(cache), { recursive: true });
+  const draft = fs.mkdtempSync(`${cache}.draft-`);
   try {
     const archive = path.join(draft, "sources.tar");
-    execFileSync("git", ["archive", "-o", archive, COMMIT, "src", "scripts", "package.json"], {
+    execFileSync("git", ["archive", "-o", archive, commit, "src", "scripts", "package.json"], {
       cwd: PROJECT,
     });
     execFileSync("tar", ["xf", archive], { cwd: draft });
@@ -27,22 +27,30 @@ function build() {
       const env = { ...process.env, BUILD: "plain" };
       execFileSync(process.execPath, ["scripts/compile.ts", program], { cwd: draft, env });
     }
-    fs.renameSync(path.join(draft, "dist"), CACHE);
+    fs.renameSync(path.join(draft, "dist"), cache);
   } catch (error) {
-    if (!fs.existsSync(CACHE)) throw error;
+    if (!fs.existsSync(cache)) throw error;
   } finally {
     fs.rmSync(draft, { recursive: true });
   }
 }
 
-/** The first release, built from this repository's history at first use. It goes where a runtime does. */
-export const OLD = {
-  name: "old",
-  command(program) {
-    if (!fs.existsSync(CACHE)) build();
-    return [path.join(CACHE, program)];
-  },
-};
+/** A release, built from this repository's history at first use. It goes where a runtime does. */
+function release(commit) {
+  // Below node_modules, so that the old sources find their packages.
+  const cache = path.join(PROJECT, "node_modules/.cache", `dfr-${commit}-bun-${Bun.version}`);
+  return {
+    name: commit,
+    command(program) {
+      if (!fs.existsSync(cache)) build(commit, cache);
+      return [path.join(cache, program)];
+    },
+  };
+}
+
+export const RELEASES = COMMITS.map(release);
+/** The first release, and the second. */
+export const [OLD, SECOND] = RELEASES;
 
 export const NEW = { ...COMPILED, name: "new" };
 

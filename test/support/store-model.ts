@@ -1,8 +1,31 @@
 import assert from "node:assert/strict";
 import { isDeepStrictEqual } from "node:util";
 import fc from "fast-check";
-import { fittingCopies } from "../../src/lib/repository/choice.ts";
 import { OFFER_MS } from "../../src/lib/repository/store.ts";
+
+/** The copies that a client may be sent to, or why there are none, as docs/protocol.md gives the rule. */
+function fittingCopies(all, { name, sha256, avoid = [], spare }) {
+  const spelledAlike = all.filter((copy) => copy.name === name);
+  const copies = spelledAlike.length > 0 ? spelledAlike : all;
+  if (copies.length === 0) return "unknown";
+  const whole = copies.filter(({ settling }) => !settling);
+  const isAllowed = ({ server }) => !avoid.includes(server);
+  const withHash = (hash) => whole.filter(({ content }) => content?.sha256 === hash);
+  let right;
+  if (sha256) {
+    right = withHash(sha256);
+    if (!spare && !right.some(isAllowed)) right.push(...withHash(undefined));
+    if (right.length === 0) return whole.length < copies.length ? "settling" : "mismatch";
+  } else {
+    if (whole.length < copies.length) return "settling";
+    const order = ({ content }) => `${content.mtimeMs.toFixed(4)} ${content.sha256 ?? ""}`;
+    const [newest] = whole.filter(({ content }) => content).sort((a, b) => (order(a) < order(b) ? 1 : -1));
+    const current = newest?.content.sha256 ? withHash(newest.content.sha256) : [newest];
+    // A server of the base protocol tells nothing of its copy, so that is never ruled out.
+    right = whole.filter((copy) => !copy.content || current.includes(copy));
+  }
+  return right.some(isAllowed) ? right.filter(isAllowed) : "avoided";
+}
 
 /**
  * The repository as plain lists that are searched whole. By construction it grants no slot over a

@@ -1,9 +1,10 @@
 import { describe } from "bun:test";
 import assert from "node:assert/strict";
 import fs from "node:fs";
+import { stateOf } from "../../support/folders.ts";
 import { startDoor, startGateway } from "../../support/http.ts";
 import { assertExit, assertFile, bytesOf, KiB, Lab, MiB, sha256 } from "../../support/lab.ts";
-import { mixOf, NEW, OLD, testWithRelease as test } from "../../support/release.ts";
+import { mixOf, NEW, RELEASES, SECOND, testWithRelease as test } from "../../support/release.ts";
 
 const DATA = bytesOf(5 * MiB + 1);
 const TREE = {
@@ -15,9 +16,13 @@ const TREE = {
 };
 
 /** Every combination but all new, which the other tests cover. All old shows that these tests are fair. */
-const MIXES = [OLD, NEW]
-  .flatMap((dfr) => [OLD, NEW].flatMap((fs) => [OLD, NEW].map((cl) => mixOf({ dfr, fs, cl }))))
-  .slice(0, -1);
+const MIXES = RELEASES.flatMap((old) =>
+  [old, NEW]
+    .flatMap((dfr) =>
+      [old, NEW].flatMap((fs) => [old, NEW].map((cl) => ({ ...mixOf({ dfr, fs, cl }), old }))),
+    )
+    .slice(0, -1),
+);
 
 function assertTree(folder) {
   for (const [name, bytes] of Object.entries(TREE)) assertFile(`${folder}/${name}`, bytes);
@@ -87,7 +92,7 @@ describe.each(MIXES)("$name", (mix) => {
     await using lab = new Lab(mix);
     const bytes = bytesOf(12 * MiB + 1);
     await lab.fs({ data: bytes }, ["--limit-rate", "4M", "--max-clients", 1]);
-    const other = mix.name.endsWith("old cl") ? NEW : OLD;
+    const other = mix.name.endsWith("new cl") ? mix.old : NEW;
     const first = lab.start("cl", ["fetch", "data", "--share", "-o", "first"]);
     await lab.downloaded(2);
     const second = await lab.ok(["fetch", "data", "--share", "-o", "second", "--json"], { runtime: other });
@@ -100,7 +105,7 @@ describe.each(MIXES)("$name", (mix) => {
   });
 });
 
-for (const mix of [mixOf({ dfr: OLD, fs: NEW }), mixOf({ dfr: NEW, fs: OLD })]) {
+for (const mix of RELEASES.flatMap((old) => [mixOf({ dfr: old, fs: NEW }), mixOf({ dfr: NEW, fs: old })])) {
   test(`${mix.name}: the gateway relays, and redirects with a signed link`, async () => {
     await using lab = new Lab(mix, { DFR_TOKEN: "a secret for writers" });
     const gateway = await startGateway(lab);
@@ -121,7 +126,7 @@ for (const mix of [mixOf({ dfr: OLD, fs: NEW }), mixOf({ dfr: NEW, fs: OLD })]) 
   });
 }
 
-for (const mix of MIXES.filter(({ name }) => name.includes("old fs"))) {
+for (const mix of MIXES.filter(({ name }) => !name.includes("new fs"))) {
   test(`${mix.name}, and a new fs too: a push reaches both, and a fetch uses both`, async () => {
     await using lab = new Lab(mix);
     const flags = ["--writable", "--limit-rate", "4M"];
@@ -132,5 +137,38 @@ for (const mix of MIXES.filter(({ name }) => name.includes("old fs"))) {
     const [{ sources }] = (await lab.ok(["fetch", "data", "--json"])).json;
     lab.assertOut("data", bytes);
     assert.equal(sources.filter((source) => source.bytes > 0).length, 2);
+  });
+}
+
+for (const mix of MIXES.filter(({ old }) => old === SECOND)) {
+  test(`${mix.name}, and a new fs too: an archive is pushed, kept, replaced and removed`, async () => {
+    await using lab = new Lab(mix);
+    const servers = [await lab.fs({}, ["--writable"]), await lab.fs({}, ["--writable"], { runtime: NEW })];
+    lab.put(lab.out, "t/v1/app", "one", { mode: 0o750, mtime: 1_600_000_000 });
+    lab.put(lab.out, "t/gone", "soon");
+    fs.symlinkSync("v1", `${lab.out}/t/latest`);
+    fs.mkdirSync(`${lab.out}/t/spool`, 0o700);
+    const assertFetched = async (digest) => {
+      for (const runtime of [SECOND, NEW]) {
+        const to = lab.folder();
+        const { json } = await lab.ok(["fetch", "-a", "t", "-o", to, "--json"], { runtime });
+        assert.equal(json[0].digest, digest);
+        assert.deepEqual(stateOf(to), stateOf(`${lab.out}/t`));
+      }
+    };
+    const push = async () =>
+      (await lab.ok(["push", "-a", "t", "--delete", "--copies", 2, "--json"])).json[0].digest;
+    await assertFetched(await push());
+
+    fs.rmSync(`${lab.out}/t/gone`);
+    fs.rmSync(`${lab.out}/t/latest`);
+    fs.symlinkSync("v1/app", `${lab.out}/t/latest`);
+    await assertFetched(await push());
+    await lab.ok(["keep", "t/v1", "--expire", "1d"]);
+    assert.ok((await lab.listed("t/v1/app")).expiresMs > Date.now());
+
+    await lab.ok(["rm", "-r", "t"]);
+    assertExit(await lab.cl(["fetch", "-a", "t", "-o", lab.folder()]), 3);
+    for (const { folder } of servers) assert.ok(!fs.existsSync(`${folder}/t`));
   });
 }

@@ -6,15 +6,18 @@ import { findProgram, testWith } from "../../support/needs.ts";
 import { eventually } from "../../support/process.ts";
 import { RawPeer } from "../../support/raw.ts";
 import { startRedis } from "../../support/redis.ts";
-import { NEW, OLD, testWithRelease as test } from "../../support/release.ts";
+import { NEW, OLD, RELEASES, testWithRelease as test } from "../../support/release.ts";
 
 const DATA = bytesOf(12 * MiB + 1);
 
-for (const server of [OLD, NEW]) {
-  test(`the first release's partial download is resumed from the ${server.name} fs`, async () => {
+for (const [release, server] of RELEASES.flatMap((each) => [
+  [each, each],
+  [each, NEW],
+])) {
+  test(`a partial download of ${release.name} is resumed from the ${server.name} fs`, async () => {
     await using lab = new Lab(NEW);
     await lab.fs({ data: DATA }, ["--limit-rate", "6M"], { runtime: server });
-    const killed = lab.start("cl", ["fetch", "data"], { runtime: OLD });
+    const killed = lab.start("cl", ["fetch", "data"], { runtime: release });
     await lab.downloaded(3);
     await killed.kill();
     const [{ resumedBytes, sources }] = (await lab.ok(["fetch", "data", "--json"])).json;
@@ -91,10 +94,10 @@ test("the first release's users file signs its users in, with their roles", asyn
 
 const withRedis = findProgram("redis-server") ? test : testWith("redis-server");
 
-for (const [near, far] of [
-  [OLD, NEW],
-  [NEW, OLD],
-]) {
+for (const [near, far] of RELEASES.flatMap((release) => [
+  [release, NEW],
+  [NEW, release],
+])) {
   withRedis(
     `on one Redis, the ${far.name} dfr shares the ${near.name} one's names, slots and queues`,
     async () => {
