@@ -6,7 +6,7 @@ INSTALLED := node_modules/.installed
 PROGRAMS := dist/dfr dist/fs dist/cl
 SOURCES := $(shell find src -type f)
 
-.PHONY: build demo unit test lint format sim sim-keeping chaos bench image release clean
+.PHONY: build demo unit test lint format sim model chaos bench image release clean
 
 build: $(PROGRAMS)
 
@@ -38,8 +38,8 @@ format: $(INSTALLED)
 sim: $(INSTALLED)
 	@$(BUN) test/sim/main.ts $(ONLY)
 
-sim-keeping: $(INSTALLED)
-	@$(BUN) test/sim/keeping/main.ts
+model: build
+	@$(BUN) test/model/main.ts
 
 chaos: build
 	@$(BUN) test/chaos/main.ts

@@ -1,0 +1,68 @@
+// Plays many sequences side by side, and shrinks those that fail.
+import { forEachConcurrently } from "../../src/lib/core/tasks.ts";
+import { knownFaultOf } from "./known-faults.ts";
+import { play } from "./player.ts";
+import { sequenceOf, simplerThan } from "./sequences.ts";
+
+/**
+ * Plays the sequences of the seeds from `seed` on. `store` is "memory", "redis", or "both" by turns.
+ * No sequence begins after `untilMs`.
+ */
+export async function runModel({
+  seed,
+  runs,
+  dist,
+  store,
+  jobs,
+  untilMs = Number.POSITIVE_INFINITY,
+  onFailure,
+}) {
+  const report = { played: 0, tooSlow: 0, steps: {}, known: {}, failures: [] };
+  const seeds = Array.from({ length: runs }, (_, index) => seed + index);
+  await forEachConcurrently(seeds, jobs, async (each) => {
+    if (Date.now() > untilMs) return;
+    const sequence = sequenceOf(each);
+    const options = { dist, store: store === "both" ? ["memory", "redis"][each % 2] : store };
+    const { violation, played, script, counts, wasTooSlow } = await play(sequence, options);
+    report.played++;
+    report.tooSlow += Number(wasTooSlow === true);
+    for (const [kind, count] of Object.entries(counts))
+      report.steps[kind] = (report.steps[kind] ?? 0) + count;
+    if (!violation) return;
+    const failure = { seed: each, options, sequence: { ...sequence, steps: played }, violation, script };
+    const known = knownFaultOf(failure);
+    if (known) report.known[known] = (report.known[known] ?? 0) + 1;
+    else report.failures.push(failure);
+    onFailure?.(failure, known);
+  });
+  return report;
+}
+
+/** Resolves to a failure of the same rule from which no step, flag or entry can be left out. */
+export async function shrink(failure, { jobs, untilMs }) {
+  let best = failure;
+  // Going on from the same place saves trying again what could not be left out before.
+  for (let next = 0, misses = 0; Date.now() < untilMs; ) {
+    const all = [...simplerThan(best.sequence)];
+    if (misses >= all.length) break;
+    const tried = Array.from(
+      { length: Math.min(jobs, all.length) },
+      (_, index) => all[(next + index) % all.length],
+    );
+    const results = await Promise.all(tried.map((sequence) => play(sequence, best.options)));
+    const hit = results.findIndex(({ violation }) => violation?.rule === best.violation.rule);
+    next = (next + (hit < 0 ? tried.length : hit)) % all.length;
+    misses = hit < 0 ? misses + tried.length : 0;
+    if (hit < 0) continue;
+    const { violation, played, script } = results[hit];
+    best = { ...best, sequence: { ...tried[hit], steps: played }, violation, script };
+  }
+  return best;
+}
+
+export function describeFailure({ seed, options, violation, script }) {
+  const said = violation.message.replaceAll("\n", "\n# ");
+  return [`# SEED=${seed} RUNS=1 STORE=${options.store}`, ...script, `# ${said}`, "kill $(jobs -p)"].join(
+    "\n",
+  );
+}
