@@ -3,16 +3,23 @@ import fs from "node:fs";
 import path from "node:path";
 import { CAN_FILL_DISKS } from "./cluster.ts";
 import { describeFailure, runModel, shrink } from "./run.ts";
+import { FEATURES } from "./sequences.ts";
 
 const { RUNS = "200", SEED = "1", JOBS = "8", SHRINK = "300", DIST = "dist", STORE = "both" } = process.env;
 const [runs, seed, jobs, shrinkSeconds] = [RUNS, SEED, JOBS, SHRINK].map(Number);
+const only = process.env.ONLY ? process.env.ONLY.split(/[ ,]+/) : undefined;
 const dist = path.resolve(DIST);
 
 const isUsable = [runs, seed, jobs, shrinkSeconds].every(Number.isSafeInteger) && runs > 0 && jobs > 0;
 if (!isUsable || !["memory", "redis", "both"].includes(STORE)) {
   console.error(
-    "Usage: make model [RUNS=200] [SEED=1] [DIST=dist] [STORE=memory|redis|both] [JOBS=8] [SHRINK=300]",
+    "Usage: make model [RUNS=200] [SEED=1] [DIST=dist] [STORE=memory|redis|both] [ONLY=FEATURE,…] [JOBS=8] [SHRINK=300]",
   );
+  process.exit(2);
+}
+const unknown = only?.find((feature) => !FEATURES.includes(feature));
+if (unknown !== undefined) {
+  console.error(`ONLY names "${unknown}". The features are: ${FEATURES.join(", ")}.`);
   process.exit(2);
 }
 const missing = ["dfr", "fs", "cl"].find((program) => !fs.existsSync(path.join(dist, program)));
@@ -28,6 +35,7 @@ const report = await runModel({
   runs,
   dist,
   jobs,
+  only,
   store: STORE,
   onFailure: ({ seed, options, violation }, known) =>
     console.log(

@@ -13,6 +13,7 @@ export async function runModel({
   runs,
   dist,
   store,
+  only,
   jobs,
   untilMs = Number.POSITIVE_INFINITY,
   onFailure,
@@ -21,8 +22,8 @@ export async function runModel({
   const seeds = Array.from({ length: runs }, (_, index) => seed + index);
   await forEachConcurrently(seeds, jobs, async (each) => {
     if (Date.now() > untilMs) return;
-    const sequence = sequenceOf(each);
-    const options = { dist, store: store === "both" ? ["memory", "redis"][each % 2] : store };
+    const sequence = sequenceOf(each, only);
+    const options = { dist, only, store: store === "both" ? ["memory", "redis"][each % 2] : store };
     const { violation, played, script, counts, wasTooSlow } = await play(sequence, options);
     report.played++;
     report.tooSlow += Number(wasTooSlow === true);
@@ -62,7 +63,11 @@ export async function shrink(failure, { jobs, untilMs }) {
 
 export function describeFailure({ seed, options, violation, script }) {
   const said = violation.message.replaceAll("\n", "\n# ");
-  return [`# SEED=${seed} RUNS=1 STORE=${options.store}`, ...script, `# ${said}`, "kill $(jobs -p)"].join(
-    "\n",
-  );
+  const only = options.only ? ` ONLY=${options.only}` : "";
+  return [
+    `# SEED=${seed} RUNS=1 STORE=${options.store}${only}`,
+    ...script,
+    `# ${said}`,
+    "kill $(jobs -p)",
+  ].join("\n");
 }

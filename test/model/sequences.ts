@@ -157,29 +157,28 @@ function stepsFor(has, { isNarrow }) {
   );
 }
 
-const SEQUENCE = fc
-  .record({
-    features: fc.oneof(
-      fc.shuffledSubarray(FEATURES, { minLength: 1, maxLength: 3 }),
-      fc.shuffledSubarray(FEATURES, { minLength: 4, maxLength: 12 }),
-    ),
-    /** Most faults need folders, and servers that come and go. */
-    usual: fc
-      .subarray([["trees"], ["trees", "links"], ["copies", "outages"], ["remove"]])
-      .map((sets) => sets.flat()),
-    isNarrow: oneOf(false, false, true),
-    servers: oneOf(1, 2, 2, 2, 3),
-    forgets: oneOf(false, false, true),
-  })
-  .chain(({ features, usual, isNarrow, ...setup }) => {
-    const has = (feature) => features.includes(feature) || usual.includes(feature);
+const SHAPE = fc.record({
+  features: fc.oneof(
+    fc.shuffledSubarray(FEATURES, { minLength: 1, maxLength: 3 }),
+    fc.shuffledSubarray(FEATURES, { minLength: 4, maxLength: 12 }),
+  ),
+  /** Most faults need folders, and servers that come and go. */
+  usual: fc
+    .subarray([["trees"], ["trees", "links"], ["copies", "outages"], ["remove"]])
+    .map((sets) => sets.flat()),
+  isNarrow: oneOf(false, false, true),
+  servers: oneOf(1, 2, 2, 2, 3),
+  forgets: oneOf(false, false, true),
+});
+
+/** The same for the same seed. With `only`, it has just those features. */
+export function sequenceOf(seed, only) {
+  const sequences = SHAPE.chain(({ features, usual, isNarrow, ...setup }) => {
+    const has = (feature) => (only ?? [...features, ...usual]).includes(feature);
     const steps = fc.array(stepsFor(has, { isNarrow }), { minLength: 8, maxLength: 24, size: "max" });
     return fc.record({ setup: oneOf(setup), steps });
   });
-
-/** The same for the same seed. */
-export function sequenceOf(seed) {
-  return JSON.parse(JSON.stringify(fc.sample(SEQUENCE, { seed, numRuns: 1, unbiased: true })[0]));
+  return JSON.parse(JSON.stringify(fc.sample(sequences, { seed, numRuns: 1, unbiased: true })[0]));
 }
 
 const OPTIONAL_FIELDS = [
