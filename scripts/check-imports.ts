@@ -5,6 +5,7 @@ import path from "node:path";
 const PARTS = [
   "core",
   "runtime",
+  "model",
   "codec",
   "auth",
   "net",
@@ -38,8 +39,12 @@ export function importFaults(file: string, source: string): string[] {
       if (target !== part && !allowed.includes(target)) faults.push(`${part}/ may not import ${target}/`);
       if (part === "doors" && target === part && below && otherDoor !== door)
         faults.push("one door may not import another");
-    } else if (part === "codec" && /^(?:node|bun):/.test(specifier) && specifier !== "node:buffer") {
-      faults.push(`codec/ does no I/O, so it may not import ${specifier}`);
+    } else if (
+      (part === "codec" || part === "model") &&
+      /^(?:node|bun):/.test(specifier) &&
+      specifier !== "node:buffer"
+    ) {
+      faults.push(`${part}/ does no I/O, so it may not import ${specifier}`);
     }
   }
   if (part !== "runtime" && /\b(?:Bun|Deno)\b/.test(source.replace(COMMENT_OR_STRING, ""))) {

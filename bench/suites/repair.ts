@@ -1,10 +1,10 @@
 import fs from "node:fs";
 import path from "node:path";
-import type { FileRecord } from "../../src/lib/codec/native/record-fields.ts";
 import { MANIFEST_BASE } from "../../src/lib/core/names.ts";
-import { type Change, encodeLines, HEADER } from "../../src/lib/volume/records/record-lines.ts";
-import { RECORDS_BASE } from "../../src/lib/volume/records/record-log.ts";
-import { stampOf } from "../../src/lib/volume/stamp.ts";
+import type { FileRecord } from "../../src/lib/model/entry.ts";
+import { type Change, encodeLines, HEADER } from "../../src/lib/volume/table/record-lines.ts";
+import { RECORDS_BASE } from "../../src/lib/volume/table/record-log.ts";
+import { stampOf } from "../../src/lib/volume/table/stamp.ts";
 import { bytesOf, KiB, type Lab, MiB, sha256 } from "../../test/support/lab.ts";
 import { eventually } from "../../test/support/process.ts";
 import { assertSame, type Bench, type Contender, cl, copying, exec, GiB, writeData } from "../harness.ts";

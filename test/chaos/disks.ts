@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import fs from "node:fs";
 import path from "node:path";
 import { isTemporaryName } from "../../src/lib/core/names.ts";
-import { RECORDS_BASE } from "../../src/lib/volume/records/record-log.ts";
+import { RECORDS_BASE } from "../../src/lib/volume/table/record-log.ts";
 import { sha256 } from "../support/lab.ts";
 
 /** The folders that clients push to. */

@@ -18,7 +18,8 @@ export const said = (run) =>
       .slice(-400),
   )}`;
 
-const RETRY = /^.*(?:failed its check|Trying .* again|afresh| failed for |Going round again).*$/m;
+const RETRY =
+  /^.*(?:failed its check|Trying .* again|afresh| failed for |Going round again|Trouble with|Could not fetch a block).*$/m;
 
 /** For a command that ran with -v while nothing was wrong. */
 export function judgeRetries(run) {
@@ -63,11 +64,20 @@ export function judgeFile(reference, name, real, { setup, isHealthy, why }) {
 }
 
 /** For `cl ls --json`. */
-export function judgeListing(reference, rows, { setup, isHealthy }) {
+export function judgeListing(reference, rows, { setup, isHealthy, isCalm }) {
   for (const { name, sha256, size, outdated } of rows) {
     const wanted = reference.fileAt(name);
     const isRight =
       wanted && !wanted.lost && size === wanted.size && (sha256 ?? hashOf(wanted)) === hashOf(wanted);
+    if (
+      outdated &&
+      isHealthy &&
+      isCalm &&
+      wanted?.byHand === undefined &&
+      wanted &&
+      !reference.isThroughLink(name)
+    )
+      return new Violation("a listing is wrong", `${name} has an outdated copy after a calm`);
     if (!isRight && !outdated && (isHealthy || wanted))
       return new Violation(
         "a listing is wrong",
@@ -96,7 +106,22 @@ export function judgeFolder(reference, folder, { run, before, after }, options) 
     ? entries.filter(([, entry]) => !entry.optional && !entry.lost).map(([name]) => name)
     : filesBelow(reference, folder, setup).filter((name) => !reference.fileAt(name).lost);
 
+  for (const [path, old] of options.delete ? [] : before) {
+    const isReplaced = [path, ...foldersAbove(path)].some(
+      (each) => after.has(each) && after.get(each).kind !== "folder",
+    );
+    if (!after.has(path) && !isReplaced && old.kind !== "folder")
+      return new Violation("a fetch without --delete removes something", join(folder, path));
+  }
+  if (typeof run.code !== "number") return new Violation("a fetch dies", said(run));
   if (run.code !== 0) {
+    for (const [path, real] of after) {
+      const isKnown =
+        describe(real) === describe(before.get(path)) ||
+        !difference(real, reference.fileAt(join(folder, path)));
+      if (real.kind === "file" && !isKnown && isHealthy && !options.races)
+        return new Violation("a failed fetch leaves a wrong file", `${join(folder, path)}: ${said(run)}`);
+    }
     const mayBeInTheWay = !options.delete && before.size > 0 && run.code === 8;
     const mustWork = isHealthy && wanted.length > 0 && lost.length === 0 && !mayBeInTheWay;
     return mustWork ? new Violation("a read fails", `${folder}: ${said(run)}`) : undefined;
@@ -143,7 +168,7 @@ export function judgeDigest(version, folder, { before, after }, { archive, delet
     const real = after.get(path);
     const isOld = !files.has(path) && !deletes && describe(before.get(path)) === describe(real);
     if (isOld || isLinked(path) || (real?.kind === "folder" && !files.has(path))) continue;
-    const wrong = difference(real, files.get(path));
+    const wrong = difference(real, files.get(path), { attributes: archive });
     if (wrong) return new Violation("a digest is given for other files", `${join(folder, path)} ${wrong}`);
   }
   return undefined;

@@ -92,6 +92,9 @@ export class Player {
   /** Goes on with the first of these references that the disks come to match. */
   async untilDisksAreRight(references) {
     await this.until(() => {
+      this.cluster.note(
+        `find ${this.cluster.up.map(({ name }) => name).join(" ")} -name ".dfr-*" -prune -o -ls`,
+      );
       const disks = new Map(this.cluster.up.map((server) => [server, this.cluster.diskOf(server)]));
       const violations = references.map((each) => judgeDisks(each, disks, { isWhole: this.isHealthy }));
       this.demand(violations.every(Boolean) && violations.at(-1));
@@ -114,6 +117,7 @@ export class Player {
     await this.letExpire();
     await this.untilDisksAreRight([this.reference]);
     await this.until(() => READS.check(this));
+    await this.until(() => READS.list(this, { isCalm: true }));
     await READS.everything(this);
   }
 

@@ -121,7 +121,7 @@ export const READS = {
       !before.pushed.keys().some((each) => isWithin(each, step.name));
     const waits =
       step.wait && isAbsent && after.leavesWithin(step.name).some(([, { kind }]) => kind === "file");
-    const drawn = { ...step, pinned: step.pinned && !waits };
+    const drawn = { ...step, races: true, pinned: step.pinned && !waits };
     const { run, finish } = startFetch(player, drawn, waits ? ["--wait"] : []);
     run.inBackground();
     return async (wasPushed) => {
@@ -158,11 +158,11 @@ export const READS = {
     );
   },
 
-  async list(player) {
+  async list(player, { isCalm = false } = {}) {
     if (player.isBlind) return PASSED_OVER;
     const run = await player.cluster.cl(["ls", "--json"]).done;
     if (run.code !== 0) throw new Violation("a read fails", said(run));
-    player.demand(judgeListing(player.reference, run.json, conditionsOf(player)));
+    player.demand(judgeListing(player.reference, run.json, { ...conditionsOf(player), isCalm }));
     return run.json;
   },
 

@@ -1,12 +1,12 @@
 // Plays many sequences side by side, and shrinks those that fail.
 import { forEachConcurrently } from "../../src/lib/core/tasks.ts";
-import { knownFaultOf } from "./known-faults.ts";
+
 import { play } from "./player.ts";
 import { sequenceOf, simplerThan } from "./sequences.ts";
 
 /**
  * Plays the sequences of the seeds from `seed` on. `store` is "memory", "redis", or "both" by turns.
- * No sequence begins after `untilMs`.
+ * No sequence begins after `untilMs`, or once `signal` has aborted.
  */
 export async function runModel({
   seed,
@@ -16,12 +16,13 @@ export async function runModel({
   only,
   jobs,
   untilMs = Number.POSITIVE_INFINITY,
+  signal,
   onFailure,
 }) {
-  const report = { played: 0, tooSlow: 0, steps: {}, known: {}, failures: [] };
+  const report = { played: 0, tooSlow: 0, steps: {}, failures: [] };
   const seeds = Array.from({ length: runs }, (_, index) => seed + index);
   await forEachConcurrently(seeds, jobs, async (each) => {
-    if (Date.now() > untilMs) return;
+    if (Date.now() > untilMs || signal?.aborted) return;
     const sequence = sequenceOf(each, only);
     const options = { dist, only, store: store === "both" ? ["memory", "redis"][each % 2] : store };
     const { violation, played, script, counts, wasTooSlow } = await play(sequence, options);
@@ -29,21 +30,19 @@ export async function runModel({
     report.tooSlow += Number(wasTooSlow === true);
     for (const [kind, count] of Object.entries(counts))
       report.steps[kind] = (report.steps[kind] ?? 0) + count;
-    if (!violation) return;
+    if (!violation || signal?.aborted) return;
     const failure = { seed: each, options, sequence: { ...sequence, steps: played }, violation, script };
-    const known = knownFaultOf(failure);
-    if (known) report.known[known] = (report.known[known] ?? 0) + 1;
-    else report.failures.push(failure);
-    onFailure?.(failure, known);
+    report.failures.push(failure);
+    onFailure?.(failure);
   });
   return report;
 }
 
 /** Resolves to a failure of the same rule from which no step, flag or entry can be left out. */
-export async function shrink(failure, { jobs, untilMs }) {
+export async function shrink(failure, { jobs, untilMs, signal }) {
   let best = failure;
   // Going on from the same place saves trying again what could not be left out before.
-  for (let next = 0, misses = 0; Date.now() < untilMs; ) {
+  for (let next = 0, misses = 0; Date.now() < untilMs && !signal?.aborted; ) {
     const all = [...simplerThan(best.sequence)];
     if (misses >= all.length) break;
     const tried = Array.from(

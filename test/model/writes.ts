@@ -166,7 +166,16 @@ export const WRITES = {
     const isOdd = entry?.lost || entry?.byHand !== undefined || (door === "s3" && !hasBucket(player, name));
     // FTP shows a link as what it leads to.
     const isHidden = door === "ftp" && entry?.kind === "link" && !reference.fileAt(name);
-    if (!server || isOdd || isHidden || player.isBlind || isUnknowable(player, step, outcome))
+    // S3 keeps a bucket that loses its last key, with a marker file.
+    const emptiesBucket = door === "s3" && outcome.after && !hasBucket({ reference: outcome.after }, name);
+    if (
+      !server ||
+      isOdd ||
+      isHidden ||
+      emptiesBucket ||
+      player.isBlind ||
+      isUnknowable(player, step, outcome)
+    )
       return PASSED_OVER;
     const token = step.token && (await cluster.token(step.token));
     const args =

@@ -12,7 +12,7 @@ import { parseDirectories } from "../../src/lib/core/address.ts";
 import { Connection } from "../../src/lib/net/native/connection.ts";
 import { Directories } from "../../src/lib/net/native/directories.ts";
 import { readIndexPage } from "../../src/lib/transfer/delta/remote-index.ts";
-import { RECORDS_BASE } from "../../src/lib/volume/records/record-log.ts";
+import { RECORDS_BASE } from "../../src/lib/volume/table/record-log.ts";
 import { eventually, Running } from "./process.ts";
 
 export const PROJECT = path.resolve(import.meta.dir, "../..");

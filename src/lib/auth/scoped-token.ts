@@ -1,6 +1,6 @@
 import { Buffer } from "node:buffer";
 import * as v from "valibot";
-import { Name, Time } from "../codec/native/fields.ts";
+import { Name, Time } from "../core/fields.ts";
 import { hmacHex } from "../runtime/hash.ts";
 import { type Prefixes, Scope } from "./scope.ts";
 

@@ -2,11 +2,12 @@ import type { AwayServer } from "../codec/native/away-messages.ts";
 import { Command } from "../codec/native/codes.ts";
 import { describeAway } from "../codec/native/refusals.ts";
 import { CheckReply, type Finding } from "../codec/native/repair-messages.ts";
-import { DfrError } from "../core/errors.ts";
+import { DfrError, isKind } from "../core/errors.ts";
+import { parentName } from "../core/names.ts";
 import type { Connection } from "../net/native/connection.ts";
 import type { Job } from "../transfer/job.ts";
 import { describeUnreadable } from "../transfer/locate/away.ts";
-import { repositoryStatus, spellingsOf } from "./listing.ts";
+import { repositoryStatus, spellingsOf } from "../transfer/locate/listing.ts";
 
 export interface CheckResult {
   /** How many names were looked at. */
@@ -30,7 +31,7 @@ export async function checkNames(job: Job, prefix: string): Promise<CheckResult>
   for (const spelling of spellingsOf(prefix)) {
     let after: string | undefined;
     do {
-      const query = { prefix: spelling, after };
+      const query = { prefix: spelling, after, notes: true };
       const { reply, from } = await job.ask(Command.check, (to) => ifItRepairs(to, query), CheckReply);
       if (reply.next !== undefined && reply.next === after)
         throw new DfrError("other", `${from.label} sent the same page again.`);
@@ -42,6 +43,14 @@ export async function checkNames(job: Job, prefix: string): Promise<CheckResult>
     } while (after !== undefined);
     if (names > 0) break;
   }
+  const { lostNames } = await import("../transfer/read/snapshot/snapshot.ts");
+  // A prefix may end anywhere in a name, so the whole of its folder is read.
+  const unrecorded = await lostNames(job, parentName(prefix)).catch((error) =>
+    isKind(error, "denied") ? lostNames(job, prefix) : Promise.reject(error),
+  );
+  for (const name of unrecorded)
+    if (name.startsWith(prefix))
+      findings.push({ name, problems: ["lost"], copies: 0, wanted: 1, awayCopies: 0, damagedOn: [] });
   const reasons = [
     unlisted.size > 0 && describeAway([...unlisted.values()]),
     isLoading && "a server is still starting",

@@ -2,18 +2,33 @@ import path from "node:path";
 import * as v from "valibot";
 import { readToken } from "../auth/tokens.ts";
 import type { RepositoryStatus } from "../codec/native/directory-messages.ts";
-import { Count, PositiveCount, Sha256 } from "../codec/native/fields.ts";
 import { COMPRESS_MODES } from "../codec/native/range-messages.ts";
-import { Copies, LIFETIME_MS_MAX, RecordAttributes } from "../codec/native/record-fields.ts";
 import { DIRECTORY_PORT, parseDirectories } from "../core/address.ts";
 import { option, REMEDIES } from "../core/advice.ts";
 import { DfrError } from "../core/errors.ts";
+import { Count, PositiveCount, Sha256 } from "../core/fields.ts";
 import { baseName, quoted } from "../core/names.ts";
 import { validate } from "../core/validate.ts";
+import { Copies, LIFETIME_MS_MAX, RecordAttributes } from "../model/entry.ts";
 import { Directories } from "../net/native/directories.ts";
 import { Job } from "../transfer/job.ts";
 import { ServerFinder } from "../transfer/locate/server-finder.ts";
-import type { DownloadOptions, FetchResult, JobOptions, PushResult, WaitOptions } from "../transfer/types.ts";
+import type {
+  DownloadOptions,
+  FetchResult,
+  FileInfo,
+  FileVersion,
+  JobOptions,
+  KeepOptions,
+  KeepResult,
+  PushOptions,
+  PushResult,
+  PushTreeOptions,
+  PushTreeResult,
+  RemoveOptions,
+  TreeResult,
+  WaitOptions,
+} from "../transfer/types.ts";
 import type { CheckResult } from "./check.ts";
 import { checkedName } from "./checked-name.ts";
 import { pathInFolder } from "./fetch/destination.ts";
@@ -27,19 +42,10 @@ import type {
   FetchOptions,
   FetchTreeOptions,
   FetchTreeResult,
-  FileInfo,
-  FileVersion,
   FolderInfo,
-  KeepOptions,
-  KeepResult,
   ListOptions,
-  PushOptions,
-  PushTreeOptions,
-  PushTreeResult,
-  RemoveOptions,
   RemoveResult,
   RemoveTreeResult,
-  TreeResult,
 } from "./types.ts";
 
 const Duration = v.optional(v.pipe(v.number(), v.minValue(0)));
@@ -146,7 +152,7 @@ export class DfrClient {
     if (intoFolder && typeof source !== "string")
       throw new DfrError("invalid", "Bytes need a name to be pushed under.");
     const checked = checkedName(intoFolder ? given + path.basename(source as string) : given);
-    const { pushFile } = await import("./push/push-file.ts");
+    const { pushFile } = await import("./push-file.ts");
     return this.#run(options, async (job) => {
       const result = await pushFile(job, source instanceof Uint8Array ? [source] : source, checked, options);
       job.emit({ type: "done", result });
@@ -157,27 +163,30 @@ export class DfrClient {
   /** Every file below a local folder, under `prefix`: by default the folder's own name; "" is the top. */
   async pushTree(folder: string, prefix?: string, options: PushTreeOptions = {}): Promise<PushTreeResult> {
     const checked = checkedFolder(prefix ?? baseName(path.resolve(folder).replaceAll(path.sep, "/")));
-    const { pushTree } = await import("./push/push-tree.ts");
+    const { pushTree } = await import("./push-tree.ts");
     return this.#run(options, (job) => pushTree(job, folder, checked, options));
   }
 
   /** Removes a name from every writable server. The result names those that still have it. */
   async remove(name: string, options: RemoveOptions = {}): Promise<RemoveResult> {
     const { removeName } = await import("./remove.ts");
-    return this.#run(options, (job) => removeName(job, checkedName(name), options));
+    const { removed: _, ...result } = await this.#run(options, (job) =>
+      removeName(job, checkedName(name), { ...options, recursive: false }),
+    );
+    return result;
   }
 
   /** Removes a folder with all that it holds, or a file of that name, from every writable server. */
   async removeTree(folder: string, options: RemoveOptions = {}): Promise<RemoveTreeResult> {
     const checked = checkedName(checkedFolder(folder) || folder);
-    const { removeTree } = await import("./remove-tree.ts");
-    return this.#run(options, (job) => removeTree(job, checked, options));
+    const { removeName } = await import("./remove.ts");
+    return this.#run(options, (job) => removeName(job, checked, { ...options, recursive: true }));
   }
 
   /** Sets the copies wanted and the expiry of a file, or of every file below a folder; "" is all. */
   async keep(prefix: string, options: KeepOptions): Promise<TreeResult<KeepResult>> {
     const checked = checkedFolder(prefix);
-    const { keepNames } = await import("./keep.ts");
+    const { keepNames } = await import("../transfer/write/keep.ts");
     return this.#run(options, (job) => keepNames(job, checked, options));
   }
 
@@ -188,7 +197,7 @@ export class DfrClient {
     const { depth } = options;
     if (depth !== undefined && !(Number.isSafeInteger(depth) && depth > 0))
       throw new DfrError("invalid", `Give ${option("depth")} a whole number, 1 or more.`);
-    const { listAll } = await import("./listing.ts");
+    const { listAll } = await import("../transfer/locate/listing.ts");
     const job = Job.start(this.#directories, options);
     try {
       const files = listAll(job, prefix);
@@ -204,7 +213,7 @@ export class DfrClient {
     options: WaitOptions & { sha256?: string } = {},
   ): Promise<FileVersion & { name: string }> {
     const wanted = { name: checkedName(name), sha256: options.sha256 };
-    const { versionOf } = await import("./listing.ts");
+    const { versionOf } = await import("../transfer/locate/listing.ts");
     return this.#run({ ...options, wait: true }, async (job) => {
       const finder = new ServerFinder(job, wanted);
       for (;;) {
@@ -237,7 +246,7 @@ export class DfrClient {
 
   /** The servers, the slots in use and the queues. */
   async status(options: JobOptions = {}): Promise<RepositoryStatus> {
-    const { currentStatus } = await import("./listing.ts");
+    const { currentStatus } = await import("../transfer/locate/listing.ts");
     return this.#run(options, currentStatus);
   }
 

@@ -1,4 +1,5 @@
-import type { FileInfo, FolderInfo } from "./types.ts";
+import type { FileInfo } from "../transfer/types.ts";
+import type { FolderInfo } from "./types.ts";
 
 /** The start of `name` up to and with its slash number `slashes`. Returns undefined if it has fewer. */
 function folderOf(name: string, slashes: number): string | undefined {

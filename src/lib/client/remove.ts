@@ -2,26 +2,38 @@ import { refusal } from "../codec/native/refusals.ts";
 import { REMEDIES } from "../core/advice.ts";
 import { DfrError } from "../core/errors.ts";
 import type { Job } from "../transfer/job.ts";
-import { type Remover, removeEverywhere } from "../transfer/write/removal.ts";
-import { listPage, pageOf, repositoryStatus, spellingsOf } from "./listing.ts";
-import type { RemoveResult } from "./types.ts";
-
+import { listPage, spellingsOf } from "../transfer/locate/listing.ts";
+import type { RemoveOptions } from "../transfer/types.ts";
+import { pageAt, writeContextOf } from "../transfer/write/context.ts";
+import type { RemoveTreeResult } from "../transfer/write/removal.ts";
+import { Removal } from "../transfer/write/removal.ts";
+/** A name that is lost can be removed too, which accepts the loss. */
 export async function removeName(
   job: Job,
   typed: string,
-  { dryRun }: { dryRun?: boolean } = {},
-): Promise<RemoveResult> {
-  const remover: Remover = {
-    pool: job.pool,
-    signal: job.signal,
-    status: () => repositoryStatus(job),
-    firstPage: (prefix) => pageOf(job, prefix),
-  };
-  const result = await removeEverywhere(remover, typed, { dryRun, spellings: [...spellingsOf(typed)] });
-  if (result) return result;
+  { dryRun, recursive }: RemoveOptions & { recursive: boolean },
+): Promise<RemoveTreeResult> {
+  const context = writeContextOf(job);
+  for (const name of spellingsOf(typed)) {
+    const result = await new Removal(context, name, { dryRun }).run({ recursive });
+    if (result) return result;
+  }
+  const { lostNames } = await import("../transfer/read/snapshot/snapshot.ts");
+  const removed = (await lostNames(job, typed)).filter((name) => recursive || name === typed);
+  const removedFrom =
+    removed.length > 0 &&
+    (await new Removal(context, typed, { dryRun }).leaveTombstones(
+      removed,
+      (
+        await context.status()
+      ).servers,
+    ));
+  if (removedFrom) return { name: typed, removedFrom, remaining: [], removed };
   const unknown = refusal("unknown", typed);
-  const { files } = await listPage(job, { prefix: `${typed}/` });
-  throw files.length > 0
-    ? new DfrError(unknown.kind, `${unknown.message} ${REMEDIES.removeFolder}`)
-    : unknown;
+  const [own, below] = await Promise.all([
+    pageAt(context, typed),
+    listPage(job, { prefix: `${typed}/`, notes: true }),
+  ]);
+  const isFolder = !recursive && own.files.length + below.files.length > 0;
+  throw isFolder ? new DfrError(unknown.kind, `${unknown.message} ${REMEDIES.removeFolder}`) : unknown;
 }

@@ -1,14 +1,14 @@
 import { Command } from "../codec/native/codes.ts";
-import { Empty } from "../codec/native/fields.ts";
 import { RetireReply } from "../codec/native/repair-messages.ts";
 import { type Address, formatAddress, parseAddress } from "../core/address.ts";
 import { option } from "../core/advice.ts";
 import { DfrError } from "../core/errors.ts";
+import { Empty } from "../core/fields.ts";
 import { quoted } from "../core/names.ts";
 import { sleep } from "../core/time.ts";
 import type { Job } from "../transfer/job.ts";
+import { repositoryStatus } from "../transfer/locate/listing.ts";
 import { ifItRepairs } from "./check.ts";
-import { repositoryStatus } from "./listing.ts";
 
 const POLL_MS = 200;
 

@@ -1,10 +1,10 @@
 import * as v from "valibot";
 import { CLAIMS_LENGTH_MAX, claimsOf, encodeClaims, signClaims } from "../auth/scoped-token.ts";
-import { LIFETIME_MS_MAX } from "../codec/native/record-fields.ts";
 import { REMEDIES } from "../core/advice.ts";
 import { DfrError } from "../core/errors.ts";
 import { nameFault, quoted } from "../core/names.ts";
 import { validate } from "../core/validate.ts";
+import { LIFETIME_MS_MAX } from "../model/entry.ts";
 import type { Job } from "../transfer/job.ts";
 
 export interface TokenOptions {

@@ -32,3 +32,14 @@ export function sortByName<Item>(items: Item[], nameOf: (item: Item) => string):
     items.sort((a, b) => compareNames(nameOf(a), nameOf(b)));
   else items.sort((a, b) => (nameOf(a) < nameOf(b) ? -1 : 1));
 }
+
+/** In a sorted list, the index of the first item that is not `isBefore`. */
+export function firstNotBefore<Item>(items: ArrayLike<Item>, isBefore: (item: Item) => boolean): number {
+  let low = 0;
+  for (let high = items.length; low < high; ) {
+    const middle = (low + high) >>> 1;
+    if (isBefore(items[middle] as Item)) low = middle + 1;
+    else high = middle;
+  }
+  return low;
+}

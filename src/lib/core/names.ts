@@ -48,6 +48,28 @@ export function parentName(name: string): string {
   return name.slice(0, Math.max(0, name.lastIndexOf("/")));
 }
 
+/** The folders above a name, the nearest first, without the top. */
+export function foldersAbove(name: string): string[] {
+  const folders: string[] = [];
+  for (let folder = parentName(name); folder !== ""; folder = parentName(folder)) folders.push(folder);
+  return folders;
+}
+
+/** Adds `folder` and those above it, the top too. It stops at the first that the set has. */
+export function addFolders(folders: Set<string>, folder: string): void {
+  for (let each = folder; !folders.has(each); each = parentName(each)) folders.add(each);
+}
+
+/** The name at `path` in a folder. "" is the folder itself. */
+export function nameAt(folder: string, path: string): string {
+  return path === "" ? folder : childName(folder, path);
+}
+
+/** The reverse of `nameAt`. */
+export function pathIn(folder: string, name: string): string {
+  return folder === "" ? name : name.slice(folder.length + 1);
+}
+
 export function childName(folder: string, base: string): string {
   return folder === "" ? base : `${folder}/${base}`;
 }
@@ -81,6 +103,22 @@ export function isManifestName(name: string): boolean {
   return (
     name.endsWith(MANIFEST_BASE) && baseName(name) === MANIFEST_BASE && !isTemporaryName(parentName(name))
   );
+}
+
+const CLEARED_BASE = ".dfr-0000000000000000-cleared.state";
+
+/** No file has this name. Its tombstone covers every entry in the folder, also on servers that nobody knows of. */
+export function clearedNameOf(folder: string): string {
+  return childName(folder, CLEARED_BASE);
+}
+
+export function isClearedName(name: string): boolean {
+  return baseName(name) === CLEARED_BASE;
+}
+
+/** No file has this name. Its note says what the folder holds and a server leaves out. */
+export function skippedNameOf(folder: string): string {
+  return childName(folder, ".dfr-0000000000000000-skipped.state");
 }
 
 /** A name as messages show it: its ends are visible, and it stays on one line. */

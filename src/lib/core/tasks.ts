@@ -35,3 +35,9 @@ export async function forEachConcurrently<T>(
     if (result.status === "rejected") throw result.reason;
   }
 }
+
+export function appendTo<Key, Item>(lists: Map<Key, Item[]>, key: Key, item: Item): void {
+  const list = lists.get(key);
+  if (list) list.push(item);
+  else lists.set(key, [item]);
+}

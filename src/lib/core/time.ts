@@ -25,7 +25,7 @@ export class Turns {
   readonly #turnMs: number;
   #endsMs = 0;
 
-  constructor(turnMs: number) {
+  constructor(turnMs = 4) {
     this.#turnMs = turnMs;
   }
 

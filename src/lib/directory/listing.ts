@@ -1,44 +1,74 @@
 import type { AwayServer } from "../codec/native/away-messages.ts";
 import {
   BATCH_NAMES_MAX,
-  type Content,
   type List,
   type ListedFile,
   type ListReply,
   type Location,
 } from "../codec/native/directory-messages.ts";
-import { highestCopy } from "../codec/record-order.ts";
 import { assert } from "../core/assert.ts";
 import { compareNames } from "../core/name-order.ts";
 import { isManifestName } from "../core/names.ts";
 import { nextTurn } from "../core/time.ts";
-import { currentCopies, hasConflict, neededAway, newest } from "../repository/choice.ts";
+import type { Content, FileRecord } from "../model/entry.ts";
+import { attributeBytes, isAlias } from "../model/entry.ts";
+import { current, isSameEntry, rankOf, recordedAmong } from "../model/order.ts";
+import { currentCopies, hasConflict, neededAway } from "../repository/choice.ts";
 import type { Page, Store, StoredName } from "../repository/store.ts";
-import { attributeBytes } from "./records.ts";
 
 /** A page ends early when long names or many copies bring it to about this size. */
 const PAGE_BYTES = 1024 * 1024;
 const LONG_PAGE_BYTES = 4 * PAGE_BYTES;
 const BYTES_PER_ITEM = 300;
 
-function contentOf(current: readonly Location[], query: List): Content | undefined {
-  const content = newest(current)?.content;
-  const record = query.records ? highestCopy(current)?.content?.record : undefined;
-  return content && content.record !== record ? { ...content, record } : content;
+/** The current entry of a name, if that is no file which some server has. */
+export function notedEntry({ locations, away = [], settling, notes }: StoredName): Content | undefined {
+  if (!notes) return undefined;
+  const files = [...locations, ...away].filter(({ content }) => !isAlias(content));
+  const entry = current([...files, ...notes.filter(({ content }) => !content?.lost)])?.content;
+  if (entry) return entry.kind && entry;
+  return settling || locations.length + away.length > 0 ? undefined : current(notes)?.content;
 }
 
-function describe({ name, locations, settling }: StoredName, query: List): ListedFile {
+/** Without `records`, a listing is shorter by a third. */
+function shown(
+  content: Content | undefined,
+  record: FileRecord | undefined,
+  query: List,
+): Content | undefined {
+  if (query.records || !content?.record)
+    return content && content.record !== record ? { ...content, record } : content;
+  const { versionMs } = content.record;
+  return {
+    ...content,
+    record: undefined,
+    rankMs: query.notes && versionMs !== content.mtimeMs ? versionMs : undefined,
+  };
+}
+
+function describe(stored: StoredName, query: List): ListedFile {
+  const { name, locations, settling } = stored;
+  const entry = notedEntry(stored);
   const conflict = hasConflict(locations) || undefined;
-  const whole = locations.length === 1 ? locations : currentCopies(locations);
+  const offered = entry
+    ? locations.filter(({ content }) => isAlias(content) && entry.kind === "link")
+    : locations;
+  const whole = offered.length < 2 ? offered : currentCopies(offered);
   // Whoever asks for settling names wants to know what a fetch would get, and a fetch would wait.
-  const current = settling && query.settling ? [] : whole;
+  const copies = settling && query.settling ? [] : whole;
   return {
     name,
-    content: contentOf(current, query),
-    copies: current.length,
+    content: shown(
+      current(copies)?.content,
+      query.records ? recordedAmong(copies)?.record : undefined,
+      query,
+    ),
+    copies: copies.length,
     conflict,
     locations: query.locations || conflict ? locations : undefined,
     settling: query.away && settling,
+    entry: shown(entry, entry?.record, query),
+    notes: query.locations ? stored.notes : undefined,
   };
 }
 
@@ -59,9 +89,24 @@ async function readPage(store: Store, query: List): Promise<Page> {
   return page;
 }
 
-function isListed({ name, locations, settling, away }: StoredName, query: List): boolean {
+/** Whether another server has anything under the name that `server` lacks. */
+function isUnlike({ locations, away = [], notes = [] }: StoredName, server: string): boolean {
+  const entries = [...locations, ...away, ...notes].filter(({ content }) => !isAlias(content));
+  const own = entries.find((copy) => copy.server === server)?.content;
+  const isAlike = (content: Content | undefined): boolean =>
+    own !== undefined &&
+    content !== undefined &&
+    !own.lost &&
+    isSameEntry(own, content) &&
+    rankOf(own) >= rankOf(content);
+  return entries.some((copy) => copy.server !== server && !isAlike(copy.content));
+}
+
+function isListed(stored: StoredName, query: List): boolean {
+  const { name, locations, settling, away, notes } = stored;
+  if (query.unlike !== undefined && !isUnlike(stored, query.unlike)) return false;
   if (!query.manifests && isManifestName(name)) return false;
-  return locations.length > 0 || Boolean((query.settling && settling) || (query.away && away));
+  return locations.length > 0 || Boolean(notes || (query.settling && settling) || (query.away && away));
 }
 
 export async function listFiles(store: Store, query: List): Promise<ListReply> {
@@ -73,7 +118,8 @@ function replyOf(page: Page, query: List): ListReply {
   const files: ListedFile[] = [];
   const neededIds = new Set(page.unlisted?.map(({ id }) => id));
   const addAwayCopies = (file: ListedFile, present: Location[], away: Location[]): void => {
-    const needed = neededAway(present, away);
+    // A link or a folder is all in its note, so only an alias of it needs a server.
+    const needed = neededAway(present, file.entry ? away.filter(({ content }) => isAlias(content)) : away);
     for (const { server } of needed) neededIds.add(server);
     if (needed.length > 0) file.away = true;
     if (needed.length > 0 || query.locations) file.awayCopies = away;
@@ -90,9 +136,13 @@ function replyOf(page: Page, query: List): ListReply {
     const file = describe(stored, query);
     if (away) addAwayCopies(file, stored.locations, away);
     files.push(file);
-    const copies = (file.locations?.length ?? 0) + (file.awayCopies?.length ?? 0);
+    const copies =
+      (file.locations?.length ?? 0) + (file.awayCopies?.length ?? 0) + (stored.notes?.length ?? 0);
     bytes +=
-      (stored.name.length + BYTES_PER_ITEM + attributeBytes((stored.locations[0] ?? away?.[0])?.content)) *
+      (stored.name.length +
+        (file.entry?.text?.length ?? 0) +
+        BYTES_PER_ITEM +
+        attributeBytes((stored.locations[0] ?? away?.[0])?.content)) *
       (1 + copies);
   }
   const reply = { files, next, loading: page.loading || undefined, gaps: page.gaps };

@@ -1,18 +1,12 @@
-import { BATCH_CHARACTERS_MAX } from "../codec/native/batches.ts";
 import { Command } from "../codec/native/codes.ts";
-import { BATCH_NAMES_MAX, type Content } from "../codec/native/directory-messages.ts";
-import { ATTRIBUTES_CHARACTERS_MAX } from "../codec/native/record-fields.ts";
+import { BATCH_CHARACTERS_MAX, BATCH_NAMES_MAX } from "../codec/native/directory-messages.ts";
 import type { LookUpReply } from "../codec/native/record-messages.ts";
+import { attributeBytes } from "../model/entry.ts";
 import type { Session } from "../net/native/server-session.ts";
 import type { Store } from "../repository/store.ts";
 
 const REPLY_BYTES = 4 * 1024 * 1024;
 const BYTES_PER_TRACE = 400;
-
-/** At most what the attributes of a copy add to a reply. */
-export function attributeBytes(content: Content | undefined): number {
-  return content?.record?.attributes ? 3 * ATTRIBUTES_CHARACTERS_MAX : 0;
-}
 
 /** Answers `look_up`. */
 export async function lookUp(store: Store, names: readonly string[]): Promise<LookUpReply> {
@@ -21,7 +15,10 @@ export async function lookUp(store: Store, names: readonly string[]): Promise<Lo
   const cut = found.findIndex((traces) => {
     if (bytes > REPLY_BYTES) return true;
     for (const { content } of traces?.copies ?? []) bytes += BYTES_PER_TRACE + attributeBytes(content);
-    bytes += BYTES_PER_TRACE * (traces?.tombstones.length ?? 0);
+    for (const {
+      tombstone: { entry },
+    } of traces?.tombstones ?? [])
+      bytes += BYTES_PER_TRACE + attributeBytes(entry) + 6 * (entry?.text?.length ?? 0);
     return false;
   });
   return { ...state, found: cut < 0 ? found : found.slice(0, cut), nowMs: Date.now() };

@@ -13,12 +13,12 @@ import {
   UpdateFiles,
   Want,
 } from "../codec/native/directory-messages.ts";
-import { Empty, Named } from "../codec/native/fields.ts";
 import { NameList } from "../codec/native/record-messages.ts";
 import { refusal } from "../codec/native/refusals.ts";
 import { Check, ForgetServer } from "../codec/native/repair-messages.ts";
 import { formatAddress } from "../core/address.ts";
 import { DfrError, isKind } from "../core/errors.ts";
+import { Empty, Named } from "../core/fields.ts";
 import { debug, debugError, type Log } from "../core/log.ts";
 import { quoted } from "../core/names.ts";
 import { andThen, ignoreFailure, type MaybePromise } from "../core/tasks.ts";
@@ -213,7 +213,7 @@ const COMMANDS = new Map<number, CommandRow<DirectoryConnection>>([
       );
     }),
   ],
-  [Command.lookUp, command("rw", NameList, ({ store }, { names }) => lookUp(store, names))],
+  [Command.lookUp, command("ro", NameList, ({ store }, { names }) => lookUp(store, names))],
   [
     Command.list,
     command("ro", List, ({ store, session }, query) =>
@@ -299,6 +299,7 @@ const SCOPED_COMMANDS = new Set<number>([
   Status.ok,
   Status.noNotification,
   Command.list,
+  Command.lookUp,
   Command.check,
   Command.status,
   Command.peek,
@@ -315,7 +316,7 @@ export function directoryService(store: Store, transferLog?: Log): Service<Direc
   const watch = new ServerWatch(store);
   return {
     commands: COMMANDS,
-    features: ["upstreams", "away", "fingerprints", "manifests", "records", "repair"],
+    features: ["upstreams", "away", "fingerprints", "manifests", "records", "repair", "notes"],
     scoped: {
       commands: SCOPED_COMMANDS,
       enter(connection, scope) {

@@ -1,9 +1,11 @@
-import type { Content, Want } from "../codec/native/directory-messages.ts";
+import type { Want } from "../codec/native/directory-messages.ts";
+import type { Content } from "../model/entry.ts";
+import { current, isSameEntry } from "../model/order.ts";
 import type { Refused } from "./store.ts";
 
-/** Which copies of a name a client may be sent to. The rules for conflicts live here alone. */
+/** Which copies of a name a client may be sent to.  */
 
-export interface Copy {
+export interface NamedCopy {
   readonly name: string;
   readonly server: string;
   readonly content?: Content;
@@ -12,43 +14,25 @@ export interface Copy {
   readonly away?: "away" | "returning";
 }
 
-/** Orders copies with equal times, so that every directory picks the same bytes. */
-function tieBreaker({ sha256, damaged }: Content): string {
-  return damaged ? "" : `+${sha256 ?? ""}`;
-}
-
-function isNewer(a: Content, b: Content): boolean {
-  return a.mtimeMs === b.mtimeMs ? tieBreaker(a) > tieBreaker(b) : a.mtimeMs > b.mtimeMs;
-}
-
-export function newest<C extends Copy>(copies: readonly C[]): C | undefined {
-  let best: C | undefined;
-  for (const copy of copies) {
-    if (copy.content && (!best?.content || isNewer(copy.content, best.content))) best = copy;
-  }
-  return best;
-}
-
 /**
- * The newest copy and those known to equal it. A copy that tells nothing of itself is not ruled out.
+ * The current copy and those known to equal it. A copy that tells nothing of itself is not ruled out.
  * A damaged copy counts only if no intact one has its hash: the fetch then fails, and gets nothing older.
  */
-export function currentCopies<C extends Copy>(copies: readonly C[]): C[] {
-  const best = newest(copies);
-  const sha256 = best?.content?.sha256 ?? best?.content?.damaged;
-  const isSame = (copy: C): boolean => sha256 !== undefined && copy.content?.sha256 === sha256;
+export function currentCopies<C extends NamedCopy>(copies: readonly C[]): C[] {
+  const best = current(copies);
+  const isSame = ({ content }: C): boolean => !content?.damaged && isSameEntry(content, best?.content);
   const standIn = copies.some(isSame) ? undefined : best;
   return copies.filter((copy) => copy === standIn || !copy.content || isSame(copy));
 }
 
-export function hasConflict(copies: readonly Copy[]): boolean {
+export function hasConflict(copies: readonly NamedCopy[]): boolean {
   if (copies.length < 2) return false;
   const contents = copies.flatMap((copy) => copy.content ?? []);
   const hashes = new Set(contents.flatMap((content) => content.sha256 ?? []));
   return hashes.size > 1 || contents.some((content) => content.size !== contents[0]?.size);
 }
 
-function copiesWithHash<C extends Copy>(copies: readonly C[], want: Want): C[] {
+function copiesWithHash<C extends NamedCopy>(copies: readonly C[], want: Want): C[] {
   const known = copies.filter((copy) => copy.content?.sha256 === want.sha256);
   const unavoided = known.some((copy) => !want.avoid?.includes(copy.server));
   if (unavoided || want.spare) return known;
@@ -59,16 +43,20 @@ function copiesWithHash<C extends Copy>(copies: readonly C[], want: Want): C[] {
 }
 
 /** Of the copies on away servers, those that are, or may be, better than every copy in `present`. */
-export function neededAway<C extends Copy>(present: readonly C[], away: readonly C[], sha256?: string): C[] {
+export function neededAway<C extends NamedCopy>(
+  present: readonly C[],
+  away: readonly C[],
+  sha256?: string,
+): C[] {
   if (sha256 !== undefined) return away.filter((copy) => (copy.content?.sha256 ?? sha256) === sha256);
-  const current = currentCopies([...present, ...away]);
-  const isPresent = current.some((copy) => copy.content && present.includes(copy));
+  const best = currentCopies([...present, ...away]);
+  const isPresent = best.some((copy) => copy.content && present.includes(copy));
   // A copy without content was being written when its server went.
-  return away.filter((copy) => !copy.content || (!isPresent && current.includes(copy)));
+  return away.filter((copy) => !copy.content || (!isPresent && best.includes(copy)));
 }
 
 /** The copies that count for `want`: those spelled like it, or else those in the other Unicode form. */
-export function countingCopies<C extends Copy>(copies: readonly C[], want: Want): readonly C[] {
+export function countingCopies<C extends NamedCopy>(copies: readonly C[], want: Want): readonly C[] {
   const counts = (copy: C): boolean =>
     !copy.away || !want.tolerate || (want.tolerate === "away" && copy.away === "returning");
   const known = copies.filter(counts);
@@ -77,7 +65,7 @@ export function countingCopies<C extends Copy>(copies: readonly C[], want: Want)
 }
 
 /** `copies` are all those of the name, in either Unicode form. The result is never empty. */
-export function fittingCopies<C extends Copy>(copies: readonly C[], want: Want): C[] | Refused {
+export function fittingCopies<C extends NamedCopy>(copies: readonly C[], want: Want): C[] | Refused {
   const counting = countingCopies(copies, want);
   if (counting.length === 0) return "unknown";
   const present = counting.filter((copy) => !copy.away);
@@ -96,7 +84,7 @@ export function fittingCopies<C extends Copy>(copies: readonly C[], want: Want):
 }
 
 /** Whether the need for these copies may soon pass: a server is back, or is hashing what may be an equal copy. */
-function mayResolve(needed: readonly Copy[], whole: readonly Copy[]): boolean {
+function mayResolve(needed: readonly NamedCopy[], whole: readonly NamedCopy[]): boolean {
   const unhashed = whole.flatMap(({ content }) =>
     content && !content.sha256 && !content.damaged ? content : [],
   );

@@ -7,8 +7,9 @@ import type {
   Want,
 } from "../codec/native/directory-messages.ts";
 import { compareNames } from "../core/name-order.ts";
-import { isManifestName } from "../core/names.ts";
+import { isManifestName, parentName } from "../core/names.ts";
 import { andThen, type MaybePromise } from "../core/tasks.ts";
+import { isAlias } from "../model/entry.ts";
 import { sha256Hex } from "../runtime/hash.ts";
 import type { Member, Page, Range, Refused, Store, StoredName } from "./store.ts";
 
@@ -79,10 +80,27 @@ function rangesIn(scope: Scope, prefix: string): { prefix: string; oneName: bool
   return ranges.sort((a, b) => compareNames(a.prefix, b.prefix));
 }
 
+/** Of a manifest above the scope, only when it was published, and whether that is under way. A reader could otherwise get half of it. */
+function publishesIn(page: Page, name: string): Page {
+  const timeOnly = (copy: Location): Location => ({
+    ...copy,
+    content: copy.content && { size: 0, mtimeMs: copy.content.mtimeMs },
+  });
+  const names = page.names.flatMap((stored) =>
+    stored.name === name
+      ? { name, settling: stored.settling, locations: stored.locations.map(timeOnly) }
+      : [],
+  );
+  return { names, loading: page.loading };
+}
+
 async function listIn(store: Store, scope: Scope, range: Range): Promise<Page> {
   const ranges = rangesIn(scope, range.prefix);
-  // A fetch looks for manifests in the folders above its own, and must simply find none.
+  // A fetch looks for manifests in the folders above its own.
   if (ranges.length === 0 && !isManifestName(range.prefix)) scope.demand("read", range.prefix);
+  const folder = parentName(range.prefix);
+  if (ranges.length === 0 && isManifestName(range.prefix) && scope.leadsTo(folder))
+    return publishesIn(await store.list({ ...range, limit: 1 }), range.prefix);
   const shows = ({ locations, away = [] }: StoredName): boolean =>
     [...locations, ...away].every((location) => isVisible(scope, location));
   let whole: Page = { names: [], loading: false };
@@ -148,7 +166,16 @@ export function scopedStore(store: Store, scope: Scope | undefined): Store {
     join: (events) => scopedMember(store.join(events), scope),
     list: (range) => listIn(store, scope, range),
     status: () => andThen(store.status(), (status) => statusIn(scope, status)),
-    lookUp: refuse,
+    lookUp: (names) => {
+      for (const name of names) scope.demand("read", name);
+      return andThen(store.lookUp(names), (reply) => ({
+        ...reply,
+        found: reply.found.map(
+          (traces) =>
+            traces && { ...traces, copies: traces.copies.filter(({ content }) => !isAlias(content)) },
+        ),
+      }));
+    },
     forgetServer: refuse,
     fault: () => store.fault(),
     close: refuse,

@@ -2,7 +2,6 @@ import type { AwayServer, Roster, RosterEntry } from "../codec/native/away-messa
 import type {
   AnnounceServer,
   Availability,
-  Content,
   Grant,
   Location,
   Peek,
@@ -11,13 +10,13 @@ import type {
   Slot,
   Want,
 } from "../codec/native/directory-messages.ts";
-import type { Tombstone } from "../codec/native/record-fields.ts";
 import type { LookUpReply } from "../codec/native/record-messages.ts";
 import type { UpstreamGap } from "../codec/native/upstream-messages.ts";
 import type { Address } from "../core/address.ts";
 import { option } from "../core/advice.ts";
 import { DfrError } from "../core/errors.ts";
 import type { MaybePromise } from "../core/tasks.ts";
+import type { Content, Copy, Tombstone } from "../model/entry.ts";
 
 /** How long a slot is kept for the waiter who was told of it. */
 export const OFFER_MS = 5000;
@@ -88,11 +87,14 @@ export interface StoredName {
   readonly settling?: boolean;
   /** The copies on servers that are away. */
   readonly away?: Location[];
+  /** The links, folders and lost entries on servers that are connected or away, if they were asked for. */
+  readonly notes?: Copy[];
 }
 
 export interface Range {
   /** Also the names that upstreams have. Only a store from `withUpstreams` knows them. */
   readonly upstreams?: boolean;
+  readonly notes?: boolean;
   readonly prefix: string;
   readonly after?: string;
   readonly limit: number;

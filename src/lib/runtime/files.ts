@@ -265,3 +265,13 @@ export function descriptorLimit(): number {
     return Number.POSITIVE_INFINITY;
   }
 }
+
+/** Undefined also if a file stands where the path needs a folder. */
+export function lstatIfThere(path: string): fs.Stats | undefined {
+  try {
+    return fs.lstatSync(path, { throwIfNoEntry: false });
+  } catch (error) {
+    if (codeOf(error) === "ENOTDIR") return undefined;
+    throw error;
+  }
+}

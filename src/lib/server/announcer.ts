@@ -7,19 +7,20 @@ import {
   type TombstoneUpdate,
 } from "../codec/native/directory-messages.ts";
 import { COMMAND_BYTES_MAX } from "../codec/native/frame.ts";
-import { ATTRIBUTES_CHARACTERS_MAX } from "../codec/native/record-fields.ts";
-import { LookUpReply, NameList } from "../codec/native/record-messages.ts";
+import { NameList } from "../codec/native/record-messages.ts";
 import { cachedKey } from "../core/cached-names.ts";
 import { Condition } from "../core/condition.ts";
 import { isKind, messageOf } from "../core/errors.ts";
 import { debug, debugError, type Log } from "../core/log.ts";
 import { isManifestName } from "../core/names.ts";
 import { plural } from "../core/plural.ts";
+import { ignoreFailure } from "../core/tasks.ts";
 import { backoffMs, sleep, within } from "../core/time.ts";
+import { attributeBytes } from "../model/entry.ts";
 import type { Connection } from "../net/native/connection.ts";
 import type { Directories } from "../net/native/directories.ts";
 import { randomHex } from "../runtime/hash.ts";
-import type { LookUp } from "../volume/records/directory-view.ts";
+import { catchUp } from "../volume/commit/catch-up.ts";
 import type { Volume } from "../volume/volume.ts";
 import { serverId } from "./identity.ts";
 import { KeptRoster } from "./kept-roster.ts";
@@ -37,9 +38,12 @@ const REFRESH_MS = 1000;
 const IDLE_REFRESH_MS = 10_000;
 /** How long an upload's acknowledgement waits for the directory to have heard of it. */
 const ANNOUNCE_WAIT_MS = 5000;
+/** New ranks of unchanged entries wait this long, so that they slow down neither the push nor the fetches that it wakes. */
+const RENEWALS_WAIT_MS = 1000;
+
 /** JSON may need six bytes for one character of a name. */
 const BYTES_PER_CHARACTER_MAX = 6;
-const BYTES_PER_UPDATE = 400;
+const BYTES_PER_UPDATE = 500;
 
 export type ServerAddress = Pick<AnnounceServer, "host" | "port" | "httpPort" | "tls">;
 
@@ -73,7 +77,11 @@ export class Announcer {
   readonly #changedTombstones = new Set<string>();
   #connection: Connection | undefined;
   #changes = 0;
+  /** The directory has all our files once it has been told of this many changes. */
+  #changesOfScan: number | undefined;
   #changesTold = 0;
+  /** Aliases that wait until we have caught up. Until then, their links may be outdated. */
+  #heldAliases: Set<string> | undefined;
 
   constructor(
     volume: Volume,
@@ -85,21 +93,19 @@ export class Announcer {
     this.#directories = options.directories;
     this.#address = options.address;
     this.#log = options.log;
-    const noteChange = (name: string): void => {
-      if (!this.#connection) return;
-      this.#changed.add(name);
-      this.#changes++;
-      this.#work.notify();
-    };
-    volume.catalog.onChange(noteChange);
+    volume.catalog.onChange((name) => this.#noteChange(name));
     volume.records.onTombstoneChange((name) => {
       if (this.#connection) this.#changedTombstones.add(name);
-      noteChange(name);
+      this.#noteChange(name);
     });
     volume.health.onChange(() => this.#work.notify());
     volume.announced = async () => {
       const changes = this.#changes;
-      await this.#told.until(() => !this.#connection || this.#changesTold >= changes, ANNOUNCE_WAIT_MS);
+      const connection = this.#connection;
+      const isOver = (): boolean => !connection || connection !== this.#connection;
+      if (!(await this.#told.until(() => isOver() || this.#changesTold >= changes, ANNOUNCE_WAIT_MS)))
+        return "timed-out";
+      return isOver() ? "no-directory" : "told";
     };
   }
 
@@ -138,6 +144,7 @@ export class Announcer {
         this.#changedTombstones.clear();
         this.#isLoaded = false;
         this.#changed.clear();
+        this.#changesTold = this.#changes;
         this.#told.notify();
       }
       const pauseMs = backoffMs(
@@ -179,20 +186,32 @@ export class Announcer {
     // A copy that was announced without its record would escape the tombstones.
     await volume.records.loaded;
     // Records come from pushes, so there has been a directory, and others may hold newer copies.
-    this.#returning ||= !volume.records.store.entries().next().done;
+    this.#returning ||= volume.records.store.size > 0;
+    this.#heldAliases = new Set();
+    volume.records.renewed.clear();
+    let isCatchingUp = false;
+    let renewedSinceMs: number | undefined;
     const backlog = this.#allNames();
     let backlogDone = false;
-    let changesOfScan: number | undefined;
+    this.#changesOfScan = undefined;
     let last = { loading: false, health: "", sentBytes: 0, atMs: Number.NEGATIVE_INFINITY };
     for (;;) {
       if (connection.failure) throw connection.failure;
       // Later changes do not count: while a large folder is being hashed, they never stop.
-      changesOfScan = volume.health.scanned ? (changesOfScan ?? this.#changes) : undefined;
+      const changesOfScan: number | undefined = volume.health.scanned
+        ? (this.#changesOfScan ?? this.#changes)
+        : undefined;
+      this.#changesOfScan = changesOfScan;
       const scanTold =
         changesOfScan !== undefined && (this.#changed.size === 0 || this.#changesTold >= changesOfScan);
+      if (backlogDone && scanTold && !isCatchingUp) {
+        isCatchingUp = true;
+        ignoreFailure(this.#catchUp(connection));
+      }
       // A server loads again when another folder has taken the place of its own.
       const loading =
-        !volume.health.scanned || ((last.loading || !this.directory) && !(backlogDone && scanTold));
+        !volume.health.scanned ||
+        ((last.loading || !this.directory) && !(backlogDone && scanTold && !this.#heldAliases));
       const unreadable = connection.supports("away") ? volume.health.unreadable.summary() : [];
       const { isRetiring } = volume.health;
       const health = unreadable.map((name) => `${name}\0`).join("") + (isRetiring ? "retiring" : "");
@@ -215,6 +234,7 @@ export class Announcer {
             zone: this.#zone,
             epoch: `${this.#instance}-${this.#loads}`,
             retiring: isRetiring || undefined,
+            copies: connection.supports("notes") ? volume.records.copies : undefined,
           }),
         });
         if (!loading && !this.directory) {
@@ -236,16 +256,45 @@ export class Announcer {
       } else if (this.#changed.size > 0 || !backlogDone) {
         await this.#tellChanges(connection);
         backlogDone ||= await this.#tell(connection, backlog);
+      } else if (performance.now() - (renewedSinceMs ?? Number.POSITIVE_INFINITY) >= RENEWALS_WAIT_MS) {
+        if (await this.#tell(connection, drain(volume.records.renewed))) renewedSinceMs = undefined;
       } else {
+        if (volume.records.renewed.size > 0) renewedSinceMs ??= performance.now();
         await this.#work.wait(REFRESH_MS, this.#stop.signal);
       }
     }
   }
 
+  /** Removes what has been outdated while we were away. Until then we are `loading`, and readers wait. */
+  async #catchUp(connection: Connection): Promise<void> {
+    const volume = this.#volume;
+    try {
+      await catchUp(volume);
+      await volume.reviewer.reviewDue(this.#stop.signal);
+      await volume.announced();
+    } catch (error) {
+      debugError("catch up with the other servers", error);
+      // The next connection tries again.
+      if (isKind(error, "unreachable")) return connection.close();
+    }
+    if (connection !== this.#connection) return;
+    const held = this.#heldAliases ?? [];
+    this.#heldAliases = undefined;
+    for (const name of held) this.#noteChange(name);
+    this.#changesOfScan = this.#changes;
+    this.#work.notify();
+  }
+
+  #noteChange(name: string): void {
+    if (!this.#connection) return;
+    this.#changed.add(name);
+    this.#changes++;
+    this.#work.notify();
+  }
+
   #listen(connection: Connection): void {
     const { records, reviewer } = this.#volume;
-    const lookUp: LookUp = (names) => connection.call(Command.lookUp, { names }, LookUpReply);
-    records.directory.connected(connection.supports("records") ? lookUp : undefined);
+    records.directory.connected(connection);
     connection.onNotice = (frame) => {
       if (frame.code === Command.roster)
         this.#roster.apply(connection.decode(frame, Roster), performance.now());
@@ -280,7 +329,7 @@ export class Announcer {
       const id = this.#twinNumber === 1 ? this.#id : `${this.#id}-${this.#twinNumber}`;
       try {
         await connection.request(Command.announceServer, { ...facts, ...process, id });
-        this.#announcedId = id;
+        this.#announcedId = this.#volume.records.directory.self = id;
         return;
       } catch (error) {
         if (!isKind(error, "busy") || this.#twinNumber >= TWINS_MAX) throw error;
@@ -313,12 +362,19 @@ export class Announcer {
       const name = next.value;
       // A directory that does not know manifests would list them as files.
       if (isManifestName(name) && !connection.supports("manifests")) continue;
-      const entry = catalog.get(name);
+      let entry = catalog.get(name);
+      if (entry?.target !== undefined && this.#heldAliases && records.store.size > 0) {
+        this.#heldAliases.add(name);
+        entry = undefined;
+      }
       bytes += name.length * BYTES_PER_CHARACTER_MAX + BYTES_PER_UPDATE;
       const tombstone = records.tombstoneOf(name);
       if ((this.#changedTombstones.delete(name) || tombstone) && hasRecords) {
         tombstones.push({ name, tombstone });
-        bytes += name.length * BYTES_PER_CHARACTER_MAX + BYTES_PER_UPDATE;
+        bytes +=
+          (name.length + (tombstone?.entry?.text?.length ?? 0)) * BYTES_PER_CHARACTER_MAX +
+          2 * BYTES_PER_UPDATE +
+          attributeBytes(tombstone?.entry);
       }
       const { upstreams } = this.#volume;
       const cached = upstreams?.registrationOf(name);
@@ -332,7 +388,9 @@ export class Announcer {
       if (entry && !cached) {
         const content = records.contentOf(entry);
         if (content && !hasRecords) content.record = undefined;
-        if (content?.record?.attributes) bytes += 3 * ATTRIBUTES_CHARACTERS_MAX;
+        bytes +=
+          attributeBytes(content) +
+          ((content?.target?.length ?? 0) + (content?.record?.writer?.length ?? 0)) * BYTES_PER_CHARACTER_MAX;
         files.push({
           name,
           maxClients: slots.limit(name),
@@ -346,5 +404,13 @@ export class Announcer {
     if (files.length + gone.length > 0)
       await connection.request(Command.updateFiles, { files, gone, ...(hasRecords && { tombstones }) });
     return done;
+  }
+}
+
+/** Takes each item out as it is asked for. */
+function* drain<T>(items: Set<T>): Generator<T> {
+  for (const item of items) {
+    items.delete(item);
+    yield item;
   }
 }

@@ -83,6 +83,7 @@ export async function runFileServer(options: FileServerOptions): Promise<void> {
   });
   announcer.onServersChanged = () => repair.survey();
   const stopRepair = new AbortController();
+  volume.replicate = (name) => repair.replicate(name, stopRepair.signal);
   repair
     .run(stopRepair.signal)
     .catch((error) => stopRepair.signal.aborted || volume.health.taskDied("repairer", error));

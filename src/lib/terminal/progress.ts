@@ -71,6 +71,7 @@ export class Progress {
   #samples: { atMs: number; bytes: number }[] = [];
   #timer: ReturnType<typeof setInterval> | undefined;
   #drawn = false;
+  #lastFailure = "";
 
   constructor({ verb, quiet, dryRun }: { verb: "Fetched" | "Pushed"; quiet: boolean; dryRun?: boolean }) {
     this.#verb = verb;
@@ -100,7 +101,9 @@ export class Progress {
     } else {
       this.#forget(event.name);
       this.#counts.failed++;
-      this.#print(`cl: ${withFlags(event.error.message)}`);
+      // One thing in the way fails every entry below it.
+      if (event.error.message !== this.#lastFailure) this.#print(`cl: ${withFlags(event.error.message)}`);
+      this.#lastFailure = event.error.message;
       debugStack(event.error);
     }
   };

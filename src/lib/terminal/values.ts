@@ -1,7 +1,7 @@
 import * as v from "valibot";
-import { COPIES_MAX } from "../codec/native/record-fields.ts";
 import { parseAddress, parseDirectories } from "../core/address.ts";
 import { required } from "../core/assert.ts";
+import { COPIES_MAX } from "../model/entry.ts";
 
 /** The kinds of value that flags take. Each message completes "it must be …". */
 

@@ -1,6 +1,6 @@
 import fs from "node:fs";
 import path from "node:path";
-import { codeOf, DfrError } from "../core/errors.ts";
+import { codeOf, DfrError, diskError } from "../core/errors.ts";
 import { globMatcher, type NameMatcher } from "../core/globs.ts";
 import { debugError } from "../core/log.ts";
 import { isManifestName, isTemporaryName, nameFault, parentName, quoted } from "../core/names.ts";
@@ -122,6 +122,13 @@ export class Paths {
     }
   }
 
+  /** Throws `denied` for a name that may not be written. A `manifest` passes only if it is asked for. */
+  assertStorable(name: string, { manifest = false } = {}): void {
+    const fault = nameFault(name) ?? unstorableName(name);
+    if (fault) throw new DfrError("denied", `Cannot use the name ${quoted(name)}: ${fault}.`);
+    if (!(manifest ? this.isServed(name) : this.isVisible(name))) throw notServed(name);
+  }
+
   /** Throws `disk` if `folder`, which `name` is to be written in, has lost its disk. */
   assertMounted(name: string, folder: string): void {
     if (this.mounts.unmountedAt(folder) !== undefined) {
@@ -137,25 +144,16 @@ export class Paths {
    * The path at which to create, replace or remove `name`. A link there is itself the target; its
    * folder is resolved. Throws `denied` for a name that may not be written, and `disk` if its disk is gone.
    */
-  target(name: string, { makeFolders }: { makeFolders: boolean }): string {
-    const fault = nameFault(name) ?? unstorableName(name);
-    if (fault) throw new DfrError("denied", `Cannot use the name ${quoted(name)}: ${fault}.`);
-    const notServed = (): DfrError =>
-      new DfrError("denied", `${quoted(name)} is excluded, reserved or outside the served folder.`);
-    if (!this.isVisible(name)) throw notServed();
-
+  target(name: string): string {
+    this.assertStorable(name);
     const parent = parentName(name);
-    let folder = this.resolve(parent);
+    const folder = this.resolve(parent);
     this.assertMounted(name, folder ?? this.pathOf(parent));
-    if (folder === undefined) {
-      if (parent === "") throw new DfrError("disk", "The served folder is missing on the server.");
-      if (!makeFolders) throw new DfrError("not-found", `There is no folder ${quoted(parent)}.`);
-      folder = this.target(parent, { makeFolders });
-      if (fs.lstatSync(folder, { throwIfNoEntry: false })) throw notServed();
-      fs.mkdirSync(folder);
-    }
+    if (folder === undefined && parent === "")
+      throw new DfrError("disk", "The served folder is missing on the server.");
+    if (folder === undefined) throw new DfrError("not-found", `There is no folder ${quoted(parent)}.`);
     const target = path.join(folder, name.slice(parent === "" ? 0 : parent.length + 1));
-    if (this.nameOf(target) === undefined) throw notServed();
+    if (this.nameOf(target) === undefined) throw notServed(name);
     return target;
   }
 }
@@ -167,4 +165,12 @@ export function notHere(name: string): DfrError {
 /** For every door but the native one. */
 export function refuseManifest(name: string): void {
   if (isManifestName(name)) throw notHere(name);
+}
+
+export function notServed(name: string): DfrError {
+  return new DfrError("denied", `${quoted(name)} is excluded, reserved or outside the served folder.`);
+}
+
+export function storeError(name: string, error: unknown): DfrError {
+  return diskError(`store ${quoted(name)} on the server`, error);
 }

@@ -1,17 +1,19 @@
 import fs from "node:fs";
 import path from "node:path";
-import { required } from "../core/assert.ts";
 import { codeOf, DfrError, diskError } from "../core/errors.ts";
-import { childName, isTemporaryName, MANIFEST_BASE, parentName, quoted } from "../core/names.ts";
+import { childName, isManifestName, isTemporaryName, nameAt, parentName, quoted } from "../core/names.ts";
+import type { MaybePromise } from "../core/tasks.ts";
 import { Turns } from "../core/time.ts";
-import { isExecutable, setModified, syncFolder } from "../runtime/files.ts";
+import { contentOfTraits, traitsOf } from "../model/entry.ts";
+import type { Requester } from "../net/transfer-log.ts";
+import { isExecutable, lstatIfThere, setModified, syncFolder } from "../runtime/files.ts";
 import { defaultMode, inheritPermissions, replacedFile } from "../runtime/permissions.ts";
-import { type CatalogEntry, entryOf } from "./catalog.ts";
+import type { Step } from "./commit/commit.ts";
+import { RealNames } from "./commit/real-names.ts";
 import { refuseManifest } from "./paths.ts";
-import { prepareRenames } from "./records/renames.ts";
+import type { CatalogEntry } from "./table/catalog.ts";
 import type { Volume } from "./volume.ts";
 
-const TURN_MS = 4;
 /** Long enough for a file that was written just now to settle. */
 const SETTLING_WAIT_MS = 1500;
 /** A sort cannot be interrupted, so a larger folder is listed in the disk's order. */
@@ -36,10 +38,17 @@ export interface ListOptions {
   readonly settling?: boolean;
 }
 
+/** An entry that a rename takes along. */
+interface Move {
+  readonly from: string;
+  readonly to: string;
+  readonly file: CatalogEntry | undefined;
+}
+
 /** The volume as folders and files, for a door whose clients browse and arrange it. */
 export class Tree {
   readonly #volume: Volume;
-  readonly #turns = new Turns(TURN_MS);
+  readonly #turns = new Turns();
 
   constructor(volume: Volume) {
     this.#volume = volume;
@@ -98,7 +107,8 @@ export class Tree {
 
   /** Where `name` may be made or replaced: never over something that is there but is not served. */
   target(name: string): string {
-    const target = this.#volume.paths.target(name, { makeFolders: false });
+    const target = this.#volume.paths.target(name);
+    new RealNames(this.#volume).of(name);
     this.#folderPath(parentName(name));
     try {
       if (!fs.lstatSync(target, { throwIfNoEntry: false }) || this.find(name)) return target;
@@ -108,71 +118,77 @@ export class Tree {
     throw new DfrError("denied", `${quoted(name)} is taken by something that is not served.`);
   }
 
-  makeFolder(name: string): Promise<void> {
-    return this.#change(`make ${quoted(name)}`, async () => {
-      const target = this.target(name);
-      fs.mkdirSync(target);
-      this.#volume.scanner.examine(name);
-      await syncFolder(path.dirname(target));
+  makeFolder(name: string, requester: Requester): Promise<void> {
+    return this.#change(`make ${quoted(name)}`, requester, () => {
+      const check = (): void => {
+        if (lstatIfThere(this.target(name))) throw Object.assign(new Error("it exists"), { code: "EEXIST" });
+      };
+      check();
+      return [{ name, entry: contentOfTraits({ kind: "folder" }), check }];
     });
   }
 
   /** It must be empty but for broken-off uploads and a manifest, which a client cannot see. */
-  removeFolder(name: string): Promise<void> {
-    return this.#change(`remove ${quoted(name)}`, async () => {
+  removeFolder(name: string, requester: Requester): Promise<void> {
+    return this.#change(`remove ${quoted(name)}`, requester, () => {
       this.#folderPath(name);
-      const target = this.target(name);
-      if (fs.lstatSync(target).isSymbolicLink()) fs.unlinkSync(target);
-      else {
-        const bases = await fs.promises.readdir(target);
-        if (bases.every(isTemporaryName)) {
-          for (const base of bases) this.dropPartial(path.join(target, base));
-          if (bases.includes(MANIFEST_BASE)) fs.unlinkSync(path.join(target, MANIFEST_BASE));
-        }
-        fs.rmdirSync(target);
-      }
-      this.#volume.scanner.examine(name);
-      await syncFolder(path.dirname(target));
+      return [{ name, removes: fs.lstatSync(this.target(name)).isSymbolicLink() ? "leaf" : "folder" }];
     });
   }
 
-  /** Removes a partial upload, unless it is under way. */
-  dropPartial(partialPath: string): void {
-    this.#volume.uploads.clearIfStale(partialPath, Number.NEGATIVE_INFINITY);
-  }
-
-  /** Replaces a file at `to`. What was being served is served under its new name at once. */
-  rename(from: string, to: string, signal: AbortSignal): Promise<void> {
-    return this.#change(`rename ${quoted(from)} to ${quoted(to)}`, async () => {
-      const { scanner, records } = this.#volume;
-      const moving = this.isFolder(from) ? await this.#filesToMove(from, to, signal) : [];
-      const file = this.#volume.catalog.find(from);
-      const renames = await prepareRenames(records, file ? [[to, file]] : moving);
-      const found = this.find(from);
-      if (!found) throw missing(from);
-      const [source, target] = [this.target(found.name), this.target(to)];
-      if (!("isFolder" in found)) this.#narrowLikeReplaced(found, { source, target });
+  /** Replaces a file at `to`. What was being served is served under its new name at once. What has no record in a folder gets none. */
+  async rename(asked: string, askedTo: string, requester: Requester): Promise<void> {
+    const { scanner, records, catalog, paths } = this.#volume;
+    let moves: Move[] = [];
+    let [from, to] = [asked, askedTo];
+    const plan = async (): Promise<Step[]> => {
+      const found = this.find(asked);
+      if (!found) throw missing(asked);
+      [from = "", to = ""] = [found.name, askedTo].map((name) => paths.nameOf(this.target(name)));
+      const [isFolder, isOntoFolder] = [from, to].map((name) => catalog.otherAt(name)?.kind === "folder");
+      if (isOntoFolder && !isFolder) throw Object.assign(new Error("a folder"), { code: "EISDIR" });
+      const below = isFolder ? await this.#pathsToMove(from, to, requester.signal) : [];
+      moves = ["", ...below].map((path) => ({
+        from: nameAt(from, path),
+        to: nameAt(to, path),
+        file: catalog.fileAt(nameAt(from, path)),
+      }));
+      return moves.flatMap((move): Step[] => {
+        const entry = from === to ? undefined : records.entryAt(move.from);
+        if (!entry || (!entry.record && move.from !== from)) return [];
+        const { expiresMs, attributes, copies } = entry.record ?? {};
+        // Many clients upload under a temporary name, so the new name's own copies and expiry come first.
+        const hasOwnExpiry = records.defaultsFor(move.to, 0, entry.kind === "folder").expiresMs !== undefined;
+        const terms = { expiresMs: hasOwnExpiry ? undefined : expiresMs, attributes, defaultCopies: copies };
+        const traits = { mode: undefined, ...records.store.entryOf(move.from)?.traits };
+        return [
+          { name: move.to, entry: { ...entry, ...traits, record: undefined }, terms },
+          { name: move.from },
+        ];
+      });
+    };
+    await this.#change(`rename ${quoted(asked)} to ${quoted(askedTo)}`, requester, plan, async () => {
+      const [source, target] = [this.target(from), this.target(to)];
+      const [first] = moves;
+      if (first?.file) this.#narrowLikeReplaced(first.file, { source, target });
       fs.renameSync(source, target);
-      scanner.examine(found.name);
-      const moved = "isFolder" in found ? undefined : this.#republish(to, found);
-      if (!moved) scanner.examine(to);
-      if (file) renames.moved(file, found === file ? moved : undefined);
-      for (const [name, entry] of moving) {
-        renames.moved(entry, this.#republish(name, entry));
+      for (const move of moves) {
+        if (!move.file || !this.#republish(move.to, move.file)) scanner.examine(move.to);
         await this.#yieldIfDue();
       }
+      scanner.examine(from);
       for (const folder of new Set([source, target].map((each) => path.dirname(each))))
         await syncFolder(folder);
     });
   }
 
-  setModified(name: string, mtimeMs: number): Promise<void> {
-    return this.#changeAttribute(name, "time", (fd) => setModified(fd, mtimeMs));
+  setModified(name: string, mtimeMs: number, requester: Requester): Promise<void> {
+    return this.#changeAttribute({ name, attribute: "time", requester }, (fd) => setModified(fd, mtimeMs));
   }
 
   /** It adds no bit that the umask forbids, and takes none that the server needs for itself. */
-  setMode(name: string, mode: number): Promise<void> {
-    return this.#changeAttribute(name, "mode", (fd) => {
+  setMode(name: string, mode: number, requester: Requester): Promise<void> {
+    return this.#changeAttribute({ name, attribute: "mode", requester }, (fd) => {
       const stats = fs.fstatSync(fd);
       const allowed = mode & 0o777 & (defaultMode(true) | stats.mode);
       // A folder keeps its setgid and sticky bits, which decide the group and safety of what is put in it.
@@ -181,35 +197,55 @@ export class Tree {
   }
 
   /** The bytes stay as they are, so the file is served at once, with the hash that it had. */
-  #changeAttribute(name: string, attribute: string, set: (fd: number) => void): Promise<void> {
-    return this.#change(`set the ${attribute} of ${quoted(name)}`, async () => {
-      const { paths, catalog } = this.#volume;
+  #changeAttribute(
+    { name, attribute, requester }: { name: string; attribute: "time" | "mode"; requester: Requester },
+    set: (fd: number) => void,
+  ): Promise<void> {
+    const { paths, catalog, records } = this.#volume;
+    return this.#change(`set the ${attribute} of ${quoted(name)}`, requester, () => {
       const found = this.find(name);
       if (!found) throw missing(name);
-      const realPath = required(paths.resolve(found.name), "the path of what was found");
-      const real = catalog.get(required(paths.nameOf(realPath), "the name of a served path"));
-      const fd = "isFolder" in found ? fs.openSync(realPath, "r") : this.#volume.openVersion(found);
+      const real = new RealNames(this.#volume).folder(found.name, name);
+      const [file, before] = [catalog.fileAt(real), records.entryAt(real)];
+      const fd = file ? this.#volume.openVersion(file) : fs.openSync(paths.pathOf(real), "r");
+      let stats: fs.Stats;
       try {
         set(fd);
+        stats = fs.fstatSync(fd);
       } finally {
         fs.closeSync(fd);
       }
-      if ("isFolder" in found || found.settling) return;
-      for (const entry of new Set([real ?? found, found]))
-        this.#volume.records.carryOver(entry, this.#volume.publish(entry.name, entry.sha256));
+      const { record, kind, mode, timeMs } = before ?? {};
+      const traits =
+        attribute === "mode"
+          ? { kind, timeMs, mode: stats.mode & 0o1777 }
+          : { kind, mode, timeMs: kind && Math.floor(stats.mtimeMs) };
+      if (file && !file.settling)
+        this.#volume.publish(
+          real,
+          file.sha256,
+          () => record && records.setEntry(real, record, traitsOf(traits)),
+        );
+      if (!before || !record) return [];
+      const { copies, expiresMs = null, attributes } = record;
+      const entry = { ...before, ...traits, executable: isExecutable(stats), record: undefined };
+      return [{ name: real, entry, terms: { copies, expiresMs, attributes } }];
     });
   }
 
-  async #change(action: string, change: () => Promise<void>): Promise<void> {
+  async #change(
+    action: string,
+    requester: Requester,
+    plan: () => MaybePromise<Step[]>,
+    move?: () => Promise<void>,
+  ): Promise<void> {
     this.#volume.assertWritable();
     try {
-      await change();
-      await this.#volume.records.store.sync();
+      await this.#volume.commit({ steps: await plan(), requester, keepFolders: true }, move);
     } catch (error) {
       const reason = CHANGE_FAULTS[codeOf(error) ?? ""];
       throw reason ? new DfrError("denied", `Cannot ${action}: ${reason}.`) : diskError(action, error);
     }
-    await this.#volume.announced();
   }
 
   /** Many clients upload under another name and then rename, which must not open a private file to all. */
@@ -225,40 +261,40 @@ export class Tree {
     }
   }
 
-  /** Only if it is still the file that had settled: a link may lead elsewhere after a move. */
-  #republish(name: string, before: CatalogEntry): CatalogEntry | undefined {
-    const realPath = before.settling ? undefined : this.#volume.paths.resolve(name);
-    const stats = realPath === undefined ? undefined : fs.statSync(realPath, { throwIfNoEntry: false });
-    const now = stats && entryOf(name, stats);
-    if (now?.size !== before.size || now.mtimeMs !== before.mtimeMs) return undefined;
-    return this.#volume.publish(name, before.sha256);
+  /** Returns false unless it is still the file that had settled. */
+  #republish(name: string, before: CatalogEntry): boolean {
+    const stats = before.settling ? undefined : lstatIfThere(this.#volume.paths.pathOf(name));
+    const isSame = stats?.size === before.size && Math.floor(stats.mtimeMs) === before.mtimeMs;
+    if (isSame) this.#volume.publish(name, before.sha256);
+    return isSame;
   }
 
-  /** The files below a folder, by their new names. Throws if the move would carry or make a hidden one. */
-  async #filesToMove(from: string, to: string, signal: AbortSignal): Promise<[string, CatalogEntry][]> {
-    const { paths, catalog } = this.#volume;
-    const source = this.target(from);
-    const realTo = required(paths.nameOf(this.target(to)), "the name of a target");
-    const files: [string, CatalogEntry][] = [];
-    const folders = fs.lstatSync(source).isDirectory() ? [""] : [];
+  /** The entries and manifests below a folder. Throws if the move would carry or make a hidden one. */
+  async #pathsToMove(from: string, to: string, signal: AbortSignal | undefined): Promise<string[]> {
+    const { paths } = this.#volume;
+    const found: string[] = [];
+    const folders = [""];
     for (const folder of folders) {
-      for (const child of await fs.promises.readdir(path.join(source, folder), { withFileTypes: true })) {
+      for (const child of await fs.promises.readdir(paths.pathOf(nameAt(from, folder)), {
+        withFileTypes: true,
+      })) {
         const below = childName(folder, child.name);
-        if (isTemporaryName(below)) continue;
-        const [before, after] = [childName(from, below), childName(to, below)];
-        if (!paths.resolve(before) || !paths.isVisible(after) || !paths.isVisible(childName(realTo, below))) {
+        if (isTemporaryName(below) && !isManifestName(below)) continue;
+        if (
+          !isManifestName(below) &&
+          !(paths.resolve(childName(from, below)) && paths.isVisible(childName(to, below)))
+        ) {
           throw new DfrError(
             "denied",
             `${quoted(from)} holds something that is not served, or would not be. Move its files one by one.`,
           );
         }
-        const entry = catalog.get(before);
+        found.push(below);
         if (child.isDirectory()) folders.push(below);
-        else if (entry) files.push([after, entry]);
         await this.#yieldIfDue(signal);
       }
     }
-    return files;
+    return found;
   }
 
   #folderPath(name: string): string {

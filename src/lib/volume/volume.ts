@@ -2,14 +2,20 @@ import fs, { type Stats } from "node:fs";
 import type { Scope } from "../auth/scope.ts";
 import { changedError, refusal } from "../codec/native/refusals.ts";
 import { option } from "../core/advice.ts";
-import { codeOf, DfrError, diskError } from "../core/errors.ts";
+import { codeOf, DfrError } from "../core/errors.ts";
 import { debugError, type Log } from "../core/log.ts";
 import { parentName, quoted } from "../core/names.ts";
 import { andThen, ignoreFailure, type MaybePromise } from "../core/tasks.ts";
 import { sleep } from "../core/time.ts";
 import { type Requester, TransferLog } from "../net/transfer-log.ts";
 import { freeBytes, realPathOfOpenFile } from "../runtime/files.ts";
-import { Catalog, type CatalogEntry, entryOf } from "./catalog.ts";
+import type { Change } from "./commit/commit.ts";
+import { commitSteps } from "./commit/commit.ts";
+import { FolderVersions } from "./commit/folder-versions.ts";
+import { Locks } from "./commit/locks.ts";
+import { migrateRecords } from "./commit/migrate.ts";
+import { Reviewer } from "./commit/reviewer.ts";
+import type { Announced, VolumeCore } from "./core.ts";
 import { HashCache } from "./hash/hash-cache.ts";
 import { Hasher } from "./hash/hasher.ts";
 import { damagedError, RotCheck } from "./hash/rot-check.ts";
@@ -17,8 +23,6 @@ import { Scrubber } from "./hash/scrubber.ts";
 import { VolumeHealth } from "./health.ts";
 import { notHere, Paths, refuseManifest } from "./paths.ts";
 import { RateLimit } from "./rate-limit.ts";
-import { type RecordDefaults, Records } from "./records/records.ts";
-import { Reviewer } from "./records/reviewer.ts";
 import { RepairPace } from "./repair-pace.ts";
 import { Scanner } from "./scan/scanner.ts";
 import { Settler } from "./scan/settler.ts";
@@ -27,13 +31,13 @@ import { SlotQueue } from "./serve/slot-queue.ts";
 import { type SlotRule, Slots } from "./serve/slots.ts";
 import type { ArrivingFile, Demand, VolumeUpstreams } from "./serve/upstream.ts";
 import { VersionGuard } from "./serve/version-guard.ts";
-import { stampOf } from "./stamp.ts";
-import { FolderVersions } from "./write/folders/folder-versions.ts";
-import { isStagingArea } from "./write/folders/staging-area.ts";
-import { HeldContents } from "./write/held-contents.ts";
-import { MULTIPARTS_BASE, Multiparts } from "./write/multiparts.ts";
-import { type RemoveOptions, removeFile } from "./write/remove-file.ts";
-import { Uploads } from "./write/uploads.ts";
+import { MULTIPARTS_BASE, Multiparts } from "./stage/multiparts.ts";
+import { isStagingArea } from "./stage/staging-area.ts";
+import { Uploads } from "./stage/uploads.ts";
+import { Catalog, type CatalogEntry, entryOf } from "./table/catalog.ts";
+import { HeldContents } from "./table/held-contents.ts";
+import { type RecordDefaults, Records } from "./table/records.ts";
+import { stampOf } from "./table/stamp.ts";
 
 /** Long enough for a file that was just renamed into place to be confirmed. */
 const SETTLING_WAIT_MS = 100;
@@ -78,7 +82,7 @@ interface OpenVersion {
 }
 
 /** The served folder. Every door goes through it, so all obey the same paths, slots, rates and uploads. */
-export class Volume {
+export class Volume implements VolumeCore {
   readonly paths: Paths;
   readonly catalog = new Catalog();
   readonly slots: Slots;
@@ -98,13 +102,16 @@ export class Volume {
   readonly scanner: Scanner;
   readonly writable: boolean;
   readonly health: VolumeHealth;
-  /** Resolves when the directory has heard of every change so far, or cannot be told in good time. */
-  announced: () => Promise<void> = async () => {};
+  readonly locks = new Locks();
+  readonly log: Log;
+  announced: () => Promise<Announced> = async () => "no-directory";
+  /** Has repair make the further copies that a door's upload should have. Resolves to how many are still lacking. */
+  replicate: (name: string) => Promise<number> = async () => 0;
   /** Set before the first door opens, if the server has upstreams. */
   upstreams: VolumeUpstreams | undefined;
   readonly #settler: Settler;
   readonly #cache: HashCache;
-  readonly #log: Log;
+
   readonly #stop = new AbortController();
   #draining = false;
   readonly #scrubMs: number | undefined;
@@ -115,7 +122,7 @@ export class Volume {
     const paths = new Paths(options.folder, options.excludes);
     this.paths = paths;
     this.writable = options.writable;
-    this.#log = log;
+    this.log = log;
     this.sendRate.bytesPerSecond = options.sendRate ?? Number.POSITIVE_INFINITY;
     this.receiveRate.bytesPerSecond = options.receiveRate ?? Number.POSITIVE_INFINITY;
     this.slots = new Slots(options.slotRules, (name) => catalog.changed(name));
@@ -138,14 +145,15 @@ export class Volume {
       open: (entry) => this.openVersion(entry),
       isServing: () => this.transfers.running > 0,
     });
-    const announced = (): Promise<void> => this.announced();
+
     const records = new Records(
       {
         paths,
         catalog,
         log,
+        health: this.health,
         writable: options.writable,
-        announced,
+        announced: () => this.announced(),
         reportDamage: (entry) => this.hasher.reportDamage(entry),
       },
       options,
@@ -155,35 +163,17 @@ export class Volume {
       settleMs: options.settleMs,
       reexamine: (name) => this.scanner.examine(name),
     });
-    this.uploads = new Uploads({
-      records,
-      paths,
+    this.uploads = new Uploads(this, {
       rate: this.receiveRate,
       transfers: this.transfers,
       partialMs: options.partialMs,
       assertWritable: () => this.assertWritable(),
       openPublished: async (name) =>
         this.#lookAgain(name) ? this.#openCurrent(name, { settlingMs: APPEND_WAIT_MS }) : undefined,
-      current: (name) => catalog.get(name),
-      publish: (name, sha256) => this.publish(name, sha256),
-      announced: () => this.announced(),
     });
     this.multiparts = new Multiparts(this, options.partialMs);
     this.contents = new HeldContents(catalog, (entry) => this.openVersion(entry));
-    this.versions = new FolderVersions({
-      records,
-      isUnderReview: (name) => this.reviewer.isPending(name),
-      paths,
-      catalog,
-      log,
-      writable: options.writable,
-      partialMs: options.partialMs,
-      examine: (name) => this.scanner.examine(name),
-      publish: (name, sha256) => this.publish(name, sha256),
-      announced: () => this.announced(),
-      hold: (name) => this.hold(name),
-      dropPartial: (partialPath) => this.uploads.clearIfStale(partialPath, Number.NEGATIVE_INFINITY),
-    });
+    this.versions = new FolderVersions(this, options.partialMs);
     this.scanner = new Scanner({
       ...options,
       paths,
@@ -197,19 +187,10 @@ export class Volume {
         else this.uploads.clearIfStale(filePath);
       },
     });
-    this.reviewer = new Reviewer({
-      paths,
-      catalog,
-      records,
-      log,
-      announced,
-      scanner: this.scanner,
-      health: this.health,
-      writable: options.writable,
-      openVersion: (entry) => this.openVersion(entry),
-      isBeingWritten: (name) => this.uploads.isReceiving(name) || this.versions.isPushing(name),
-      hold: (name) => this.hold(name),
-    });
+    this.reviewer = new Reviewer(
+      this,
+      (name) => this.uploads.isReceiving(name) || this.versions.isPushing(name),
+    );
   }
 
   get freeBytes(): number {
@@ -220,8 +201,12 @@ export class Volume {
   async start(): Promise<void> {
     const { signal } = this.#stop;
     const { promise, resolve } = Promise.withResolvers<void>();
-    const onScanned = (): void => {
+    const onScanned = async (): Promise<void> => {
       this.#cache.scanned();
+      await this.records.loaded;
+      if (this.writable && !this.health.scanned)
+        await migrateRecords(this).catch((error) => debugError("bring the records up to date", error));
+      await this.records.findLosses();
       this.health.scanned = true;
       resolve();
     };
@@ -252,7 +237,7 @@ export class Volume {
     const { paths } = this;
     const before = paths.root;
     if (!paths.followRoot()) return;
-    if (paths.root !== before) this.#log.info(`Now serving ${paths.root}.`, { event: "moved" });
+    if (paths.root !== before) this.log.info(`Now serving ${paths.root}.`, { event: "moved" });
     this.health.scanned = false;
     this.records.open();
     this.scanner.restart();
@@ -377,21 +362,17 @@ export class Volume {
     if (this.paths.isLinked) this.#followRoot();
   }
 
-  /** Serves, without settling, a file that we ourselves have just put in place whole. */
-  publish(name: string, sha256?: string): CatalogEntry {
-    const filePath = this.paths.pathOf(name);
-    const own = fs.lstatSync(filePath);
-    const entry = { ...entryOf(name, own.isSymbolicLink() ? fs.statSync(filePath) : own), sha256 };
+  publish(name: string, sha256: string | undefined, record?: () => void): CatalogEntry {
+    const own = fs.lstatSync(this.paths.pathOf(name));
+    const entry = { ...entryOf(name, own), sha256, settling: false };
+    this.catalog.set(entry);
+    record?.();
     this.#settler.publish(entry);
     this.scanner.examine(name, "written", own);
     if (sha256) this.#cache.remember(entry);
     return entry;
   }
 
-  /**
-   * Shows `name` as settling, whatever is on the disk, until `publish` is called for it. Call the
-   * returned function once at the end, whether or not it was published.
-   */
   hold(name: string): () => void {
     const release = this.scanner.hold(name);
     this.catalog.set({ name, size: 0, mtimeMs: 0, mode: 0, executable: false, version: "", settling: true });
@@ -399,15 +380,17 @@ export class Volume {
     return release;
   }
 
-  /** Removes a file, or a link itself, and the folders that this leaves empty. */
-  async remove(name: string, options: RemoveOptions = {}): Promise<void> {
+  dropPartial(partialPath: string): void {
+    this.uploads.clearIfStale(partialPath, Number.NEGATIVE_INFINITY);
+  }
+
+  /** For a door. See `commitSteps`. Throws the first refusal. */
+  async commit(change: Change, move?: () => Promise<void>): Promise<Announced> {
     this.assertWritable();
-    try {
-      await removeFile(this, name, options);
-    } catch (error) {
-      throw diskError(`remove ${quoted(name)} on the server`, error);
-    }
-    await this.announced();
+    const { outcomes, announced } = await commitSteps(this, change, move);
+    const fault = outcomes.find((outcome) => outcome instanceof DfrError);
+    if (fault) throw fault;
+    return announced;
   }
 
   #assertRunning(): void {

@@ -267,7 +267,7 @@ describe("the CM door does not trust", () => {
       assert.equal((await alice.next(alice.steps.startAck, alice.steps.endAck)).returnCode, 0);
       alice.sendBytes(file, SMALL);
       assert.equal((await alice.endPush(file)).returnCode, 0);
-      assert.deepEqual(published(server), ["a", "alice"]);
+      assert.deepEqual(published(server), ["a"]);
       assert.deepEqual(
         alice.events.unread.filter((event) => "fileSender" in event),
         [],

@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import fs from "node:fs";
 import { Client } from "basic-ftp";
-import { RECORDS_BASE } from "../../../src/lib/volume/records/record-log.ts";
+import { RECORDS_BASE } from "../../../src/lib/volume/table/record-log.ts";
 import { makeCertificates } from "../../support/certificates.ts";
 import { ftpServer } from "../../support/ftp.ts";
 import { assertExit, assertFile, bytesOf, Lab, MiB, PROJECT } from "../../support/lab.ts";

@@ -1,7 +1,7 @@
 import { test } from "bun:test";
 import assert from "node:assert/strict";
 import fs from "node:fs";
-import { RECORDS_BASE } from "../../../src/lib/volume/records/record-log.ts";
+import { RECORDS_BASE } from "../../../src/lib/volume/table/record-log.ts";
 import { assertExit, KiB, namesIn } from "../../support/lab.ts";
 import { testWith } from "../../support/needs.ts";
 import { OLD, testWithRelease } from "../../support/release.ts";
@@ -28,7 +28,7 @@ test("a folder that is restored from a copy keeps its records, and lost records 
   assert.equal((await lab.listed("a")).copiesWanted, undefined);
   assert.equal(await lab.fetched("a"), "1");
   await lab.push("b", "2");
-  assert.match(fs.readFileSync(`${folder}/${RECORDS_BASE}`, "utf8"), /^dfr-records 1\n[^\n]+"b"[^\n]+\n$/);
+  assert.match(fs.readFileSync(`${folder}/${RECORDS_BASE}`, "utf8"), /^dfr-records 2\n[^\n]+"b"[^\n]+\n$/);
 });
 
 testWith("curl")(

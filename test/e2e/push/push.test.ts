@@ -109,7 +109,7 @@ describe.each(RUNTIMES)("cl push, $name", (runtime) => {
     assertExit(await lab.cl(["push", "missing"]), 2);
   });
 
-  test("--copies puts it on that many servers, or says how many it reached", async () => {
+  test("--copies puts it on that many servers, or on none if there are too few", async () => {
     await using lab = new Lab(runtime);
     const servers = [
       await lab.fs({}, WRITABLE),
@@ -122,8 +122,8 @@ describe.each(RUNTIMES)("cl push, $name", (runtime) => {
     assert.equal(holders("two"), 2);
     const run = await lab.cl(["push", "-", "four", "--copies", 4], { input: "x" });
     assertExit(run, 1);
-    assert.match(run.stderr, /reached 3 of 4 servers/);
-    assert.equal(holders("four"), 3);
+    assert.match(run.stderr, /reached 0 of 4 servers. Only 3/);
+    assert.equal(holders("four"), 0);
   });
 
   test("pushing again wins everywhere, even over a read-only copy from the future; rm names that copy", async () => {

@@ -3,7 +3,7 @@ import assert from "node:assert/strict";
 import { execFileSync } from "node:child_process";
 import fs from "node:fs";
 import { MANIFEST_BASE } from "../../../src/lib/core/names.ts";
-import { RECORDS_BASE } from "../../../src/lib/volume/records/record-log.ts";
+import { RECORDS_BASE } from "../../../src/lib/volume/table/record-log.ts";
 import { assertExit, assertFile, bytesOf, KiB, Lab, MiB, namesIn } from "../../support/lab.ts";
 import { testWith } from "../../support/needs.ts";
 import { eventually } from "../../support/process.ts";
@@ -83,12 +83,14 @@ test("a tree goes down one connection to each server, with few replies, and is t
   assert.deepEqual(statusesOf(await lab.ok(["push", "-r", "few", "t", "--json"])), { "t/over": "unchanged" });
 });
 
-test("a file that the server refuses does not stop the rest of its batch", async () => {
+test("a file that the server refuses stops the whole push, unless a part is allowed", async () => {
   await using lab = new Lab();
   const server = await lab.fs({ "t/folder/x": "x" }, [...WRITABLE, "--exclude", "*.key"]);
   const files = { "t/a": "a", "t/b.key": "b", "t/c": "c", "t/folder": "d", "t/large.key": bytesOf(2 * MiB) };
   for (const [name, content] of Object.entries(files)) lab.put(lab.out, name, content);
-  const run = await lab.cl(["push", "-r", "t", "--json"]);
+  assertExit(await lab.cl(["push", "-r", "t"]), 7);
+  assert.deepEqual(await lab.names(), ["t/folder/x"]);
+  const run = await lab.cl(["push", "-r", "t", "--json", "--allow-partial"]);
   assertExit(run, 7);
   assert.deepEqual(statusesOf(run), {
     "t/a": "pushed",
@@ -131,16 +133,14 @@ test("servers that keep an older version are named", async () => {
   assert.equal((await lab.ok(["fetch", "data", "-o", "-"])).stdout, "new");
 });
 
-test("a push fails if the disk cannot give it a later time than a read-only copy has", async () => {
+test("a push wins by its rank, even if the disk cannot give it a later time than a read-only copy has", async () => {
   await using lab = new Lab();
   const [readOnly, writable] = [await lab.fs(), await lab.fs({}, WRITABLE)];
   // A disk keeps the latest time that it can, which the push then cannot exceed.
-  const file = readOnly.put("data", "old", { mtime: new Date("2500-01-01") });
-  const isClamped = fs.statSync(file).mtime.getFullYear() < 2499;
+  readOnly.put("data", "old", { mtime: new Date("2500-01-01") });
   await lab.listed("data");
-  const run = await lab.cl(["push", "-", "data"], { input: "new" });
-  assertExit(run, isClamped ? 1 : 0);
-  if (isClamped) assert.ok(run.stderr.includes(`would still get the copy on ${readOnly.address}`));
+  await lab.ok(["push", "-", "data"], { input: "new" });
+  assert.equal((await lab.ok(["fetch", "data", "-o", "-"])).stdout, "new");
   assertFile(`${writable.folder}/data`, "new");
 });
 

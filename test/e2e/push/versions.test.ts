@@ -3,7 +3,7 @@ import assert from "node:assert/strict";
 import { execFileSync } from "node:child_process";
 import fs from "node:fs";
 import { MANIFEST_BASE } from "../../../src/lib/core/names.ts";
-import { RECORDS_BASE } from "../../../src/lib/volume/records/record-log.ts";
+import { RECORDS_BASE } from "../../../src/lib/volume/table/record-log.ts";
 import {
   assertExit,
   assertFile,
@@ -131,9 +131,9 @@ test("--delete removes nothing after a failure, nor what was skipped; without it
   ]);
   write(lab, "t", { a: "a", "refused.key": "k", "x/y": "y" });
   fs.symlinkSync("nowhere", `${lab.out}/t/[link] *`);
-  const run = await lab.cl(["push", "-r", "t", "--delete"]);
+  const run = await lab.cl(["push", "-r", "t", "--delete", "--allow-partial"]);
   assertExit(run, 7);
-  assert.match(run.stderr, /a file stands where a folder is needed.*Nothing was removed/s);
+  assert.match(run.stderr, /"t\/x" is a file, where a folder is needed.*Nothing was removed/s);
   assert.deepEqual(contents(`${server.folder}/t`), { a: "a", extra: "1", "[link] *": "2", x: "3" });
   assert.match(
     (await lab.ok(["push", "-r", "t", "--delete", "--exclude", "*.key"])).stderr,

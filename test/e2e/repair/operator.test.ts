@@ -35,7 +35,9 @@ describe.each(STORES)("with the $store store", ({ test, flagsFor }) => {
     await eventually(async () => {
       const text = await (await fetch(`${gateway}/metrics`)).text();
       const counts = text.matchAll(/^dfr_problem_names\{problem="(\w+)"\} (\d+)$/gm);
-      return Array.from(counts, (match) => match[1] + match[2]).join() === "short2,damaged0,conflict1,away1";
+      return (
+        Array.from(counts, (match) => match[1] + match[2]).join() === "short2,damaged0,conflict1,away1,lost0"
+      );
     }, "the metrics count the same");
     assert.deepEqual((await (await fetch(`${gateway}/api/check`)).json()).findings, run.json.findings);
 

@@ -3,7 +3,7 @@ import assert from "node:assert/strict";
 import { createHash } from "node:crypto";
 import fs from "node:fs";
 import { Upload } from "@aws-sdk/lib-storage";
-import { MULTIPARTS_BASE } from "../../../src/lib/volume/write/multiparts.ts";
+import { MULTIPARTS_BASE } from "../../../src/lib/volume/stage/multiparts.ts";
 import { assertFile, bytesOf, COMPILED, Lab, MiB, RUNTIMES } from "../../support/lab.ts";
 import { eventually } from "../../support/process.ts";
 import { assertRefused, at, bytesAt, keysIn, s3Client, s3EndpointOf, startS3 } from "../../support/s3.ts";

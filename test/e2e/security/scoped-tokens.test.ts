@@ -197,11 +197,14 @@ describe("a scoped token", () => {
     for (const args of [
       ["push", "inside", "pr-1/links/folder/app"],
       ["push", "-r", "evil/folder", "pr-1/links/folder"],
-      ["push", "-r", "evil", "pr-1/links"],
+
       ["rm", "pr-1/links/folder/app"],
     ]) {
       assert.notEqual((await job.cl(...args)).code, 0, args.join(" "));
     }
+    // A folder takes the place of the link.
+    await job.ok("push", "-r", "evil", "pr-1/links");
+    assert.ok(fs.lstatSync(path.join(lab.server.folder, "pr-1/links/folder")).isDirectory());
     assertFile(path.join(lab.server.folder, "release/app"), SECRET);
   });
 

@@ -1,8 +1,8 @@
 import { test } from "bun:test";
 import assert from "node:assert/strict";
 import fs from "node:fs";
-import { encodeManifestEntry, encodeManifestHeader } from "../../../src/lib/codec/manifest.ts";
 import { manifestNameOf } from "../../../src/lib/core/names.ts";
+import { encodeManifestEntry, encodeManifestHeader } from "../../../src/lib/model/manifest.ts";
 import { assertExit, Lab, sha256 } from "../../support/lab.ts";
 import { eventually } from "../../support/process.ts";
 import { RawPeer } from "../../support/raw.ts";
@@ -70,14 +70,14 @@ test("a server that missed a push adds nothing to it, and its version can be had
 test("an older file does not stand in for one of the newest version", async () => {
   await using lab = new Lab();
   await serverWith(lab, V1, 1000);
-  await serverWith(lab, V2, 2000, { held: { a: V2.a } });
+  await serverWith(lab, V2, 2000, { held: { a: V2.a, "sub/new": V2["sub/new"] } });
   const run = await lab.cl(["fetch", "-r", "t"]);
   assertExit(run, 5);
   assert.match(run.stderr, /"t\/sub\/b" as the last push left it/);
   assert.deepEqual(fs.readdirSync(lab.out), []);
 });
 
-test("a file that is edited or removed since is an ordinary change, whatever its time", async () => {
+test("a file that is edited by hand is an ordinary change, and one that is deleted by hand is lost", async () => {
   await using lab = new Lab();
   const server = await serverWith(lab, V1, 2000);
   server.put("t/a", "restored", { mtime: 5 });
@@ -86,7 +86,8 @@ test("a file that is edited or removed since is an ordinary change, whatever its
     lab.listed("t/a", ({ size, sha256 }) => size === 8 && sha256),
     lab.unlisted("t/sub/old"),
   ]);
-  const { digest, failures } = await lab.client.fetchTree("t", { to: `${lab.out}/t` });
+  await assert.rejects(lab.client.fetchTree("t", { to: `${lab.out}/t` }), /"t\/sub\/old" is lost/);
+  const { digest, failures } = await lab.client.fetchTree("t", { to: `${lab.out}/t`, allowPartial: true });
   assert.deepEqual([digest, failures], [undefined, []]);
   assert.deepEqual(treeAt(`${lab.out}/t`), { a: "restored", held: "same", "sub/b": "b1" });
   assert.notEqual(

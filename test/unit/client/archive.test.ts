@@ -1,8 +1,8 @@
 import { test } from "bun:test";
 import assert from "node:assert/strict";
 import * as v from "valibot";
-import { Archive } from "../../../src/lib/client/archive/archive.ts";
 import { EntryRow } from "../../../src/lib/codec/native/entry-messages.ts";
+import { Archive } from "../../../src/lib/transfer/read/snapshot/archive.ts";
 
 const link = (path, mtimeMs, more = {}) => ({ kind: "link", path, target: "/outside", mtimeMs, ...more });
 const folder = (path, mtimeMs) => ({ kind: "folder", path, mode: 0o755, mtimeMs });
@@ -44,7 +44,7 @@ test("a manifest's mode and time apply only to the file that was pushed", () => 
   const entry = { kind: "file", sha256: "old", executable: false, mode: 0o600, mtimeMs: 5 };
   const attributes = (content) => {
     const archive = new Archive();
-    archive.restore("a", entry, { mtimeMs: 100, content });
+    archive.restore("a", entry, { pushed: { mtimeMs: 100 }, content });
     const { mode, mtimeMs } = archive.attributesOf("a", content);
     return [mode, mtimeMs];
   };

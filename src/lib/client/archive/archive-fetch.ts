@@ -3,12 +3,12 @@ import type { NameFilter } from "../../core/name-filter.ts";
 import { childName, foldedName, parentName } from "../../core/names.ts";
 import type { Job } from "../../transfer/job.ts";
 import { type Attributes, chooseAttributesBelow } from "../../transfer/partial/attributes.ts";
+import type { Archive } from "../../transfer/read/snapshot/archive.ts";
+import { relativeName } from "../../transfer/read/snapshot/folder-listing.ts";
+import type { Snapshot } from "../../transfer/read/snapshot/snapshot.ts";
 import type { FetchResult } from "../../transfer/types.ts";
 import type { SourceNames } from "../tree/extras.ts";
-import type { FolderState } from "../tree/folder-state.ts";
-import { relativeName } from "../tree/tree-listing.ts";
 import type { TreeOutcomes } from "../tree/tree-outcomes.ts";
-import type { Archive } from "./archive.ts";
 import { clearWay } from "./clear-way.ts";
 import { ArchiveWriter } from "./write-archive.ts";
 
@@ -32,7 +32,7 @@ export class ArchiveFetch {
     this.#options = options;
   }
 
-  async beforeRound(state: FolderState, archive: Archive): Promise<void> {
+  async beforeRound(state: Snapshot, archive: Archive): Promise<void> {
     const { to, filter, dryRun, deletes } = this.#options;
     this.#first ??= archive;
     this.end();
@@ -60,7 +60,7 @@ export class ArchiveFetch {
     for (const name of archive.folders.keys()) source.addFolder(name);
   }
 
-  async finish(state: FolderState, archive: Archive, outcomes: TreeOutcomes): Promise<void> {
+  async finish(state: Snapshot, archive: Archive, outcomes: TreeOutcomes): Promise<void> {
     const { to, filter, dryRun } = this.#options;
     const nameOf = (relative: string): string =>
       relative === ""

@@ -6,7 +6,7 @@ import type { NameFilter } from "../../core/name-filter.ts";
 import { quoted } from "../../core/names.ts";
 import type { Connection } from "../../net/native/connection.ts";
 import type { Job } from "../../transfer/job.ts";
-import type { Listing } from "../tree/tree-listing.ts";
+import type { Listing } from "../../transfer/read/snapshot/folder-listing.ts";
 
 /**
  * Finds out whether an archive fetch would have given another result. Each server that files come

@@ -8,10 +8,10 @@ import { Turns } from "../../core/time.ts";
 import { replaceWithLink, setOwnModified } from "../../runtime/links.ts";
 import { setModeAt } from "../../runtime/permissions.ts";
 import type { Attributes } from "../../transfer/partial/attributes.ts";
+import type { Archive, LinkEntry } from "../../transfer/read/snapshot/archive.ts";
 import { isOneFile } from "../fetch/collisions.ts";
 import { TreeDestination } from "../fetch/destination.ts";
 import { TURN_MS } from "../tree/plan.ts";
-import type { Archive, LinkEntry } from "./archive.ts";
 
 export interface ArchiveTarget {
   readonly root: string;
@@ -158,7 +158,7 @@ export class ArchiveWriter {
       if (!stats) return;
       const folder = name === "" ? fs.realpathSync(root) : path.join(root, name);
       if (Math.floor(stats.mtimeMs) !== mtimeMs) setOwnModified(folder, mtimeMs);
-      if ((stats.mode & 0o777) !== mode) setModeAt(folder, mode | (stats.mode & 0o3000));
+      if ((stats.mode & 0o1777) !== mode) setModeAt(folder, mode | (stats.mode & 0o2000));
     });
   }
 }

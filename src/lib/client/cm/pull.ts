@@ -11,8 +11,8 @@ import {
   routeOf,
   STEPS,
 } from "../../codec/cm/transfer.ts";
-import { FileSize } from "../../codec/native/fields.ts";
 import { DfrError, isKind } from "../../core/errors.ts";
+import { FileSize } from "../../core/fields.ts";
 import { quoted } from "../../core/names.ts";
 import type { SocketReader } from "../../net/socket-reader.ts";
 import { totalBytes } from "../../runtime/files.ts";

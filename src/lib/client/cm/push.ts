@@ -20,9 +20,9 @@ import { within } from "../../core/time.ts";
 import { hashRange, readRange } from "../../runtime/files.ts";
 import { sha256Hex } from "../../runtime/hash.ts";
 import type { Socket } from "../../runtime/socket.ts";
+import { withSpool } from "../../transfer/spool.ts";
 import type { PushResult } from "../../transfer/types.ts";
-import { changedLocally, readError } from "../push/source-file.ts";
-import { withSpool } from "../spool.ts";
+import { changedLocally, readError } from "../../transfer/write/upload/source-file.ts";
 import { CmJob, type CmOptions } from "./job.ts";
 import { type CmSession, SILENCE_MS } from "./session.ts";
 

@@ -18,7 +18,7 @@ export async function fetchFile(job: Job, request: FileRequest): Promise<FetchRe
     return result;
   } catch (error) {
     if (!isKind(error, "not-found")) throw error;
-    const { adviceForUnknown } = await import("./suggest.ts");
+    const { adviceForUnknown } = await import("../../transfer/locate/suggest.ts");
     throw new DfrError("not-found", `${error.message} ${await adviceForUnknown(job, request.name)}`);
   }
 }
@@ -34,7 +34,7 @@ async function deliver(job: Job, request: FileRequest): Promise<FetchResult> {
   if (request.sha256 === undefined && !share && seeds.length === 0) return fetcher.toWriter(to);
 
   // The whole hash is known only at the end, and no byte may be handed on before that.
-  const { withSpool } = await import("../spool.ts");
+  const { withSpool } = await import("../../transfer/spool.ts");
   return withSpool(async (spoolPath) => {
     const result = await fetcher.toFile(spoolPath);
     const fd = fs.openSync(spoolPath, "r");

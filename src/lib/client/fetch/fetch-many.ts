@@ -1,8 +1,7 @@
 import { DfrError } from "../../core/errors.ts";
 import { forEachConcurrently } from "../../core/tasks.ts";
 import type { Job } from "../../transfer/job.ts";
-import type { ByteWriter, Failure, FetchResult } from "../../transfer/types.ts";
-import type { TreeResult } from "../types.ts";
+import type { ByteWriter, Failure, FetchResult, TreeResult } from "../../transfer/types.ts";
 import { checkPaths, refuseTwin } from "./collisions.ts";
 import { pathInFolder } from "./destination.ts";
 import { type FileRequest, fetchFile } from "./fetch-file.ts";

@@ -1,8 +1,8 @@
 import fs from "node:fs";
 import type { ListedFile } from "../../codec/native/directory-messages.ts";
 import { openSeed } from "../../transfer/delta/seed-files.ts";
+import { CompactList } from "../../transfer/read/compact-list.ts";
 import type { FetchResult } from "../../transfer/types.ts";
-import { CompactList } from "./compact-list.ts";
 import { fingerprint, SortedNumbers } from "./fingerprints.ts";
 import { hashOpenFile } from "./local-contents.ts";
 import { isResultOf, type TreeOutcomes } from "./tree-outcomes.ts";

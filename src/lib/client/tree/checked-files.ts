@@ -2,9 +2,9 @@ import { Buffer } from "node:buffer";
 import type fs from "node:fs";
 import path from "node:path";
 import { textHash } from "../../core/text-hash.ts";
+import { defaultCacheFolder } from "../../runtime/cache-folder.ts";
 import { sha256Hex } from "../../runtime/hash.ts";
-import { defaultCacheFolder } from "../../volume/hash/cache-folder.ts";
-import { readCacheFile, showsLaterWrites, TICK_MS, writeCacheFile } from "../cache-file.ts";
+import { readCacheFile, showsLaterWrites, TICK_MS, writeCacheFile } from "../../transfer/cache-file.ts";
 import { realFolder } from "../fetch/collisions.ts";
 import { hashPart } from "./fingerprints.ts";
 

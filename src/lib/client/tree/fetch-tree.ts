@@ -1,14 +1,15 @@
 import { join, resolve, sep } from "node:path";
 import { DfrError } from "../../core/errors.ts";
+import { nameFilter } from "../../core/name-filter.ts";
 import { foldedName, quoted } from "../../core/names.ts";
 import type { Job } from "../../transfer/job.ts";
-import type { FetchResult } from "../../transfer/types.ts";
+import { relativeName } from "../../transfer/read/snapshot/folder-listing.ts";
+import { type Snapshot, takeSnapshot } from "../../transfer/read/snapshot/snapshot.ts";
+import type { FetchResult, MirrorOptions } from "../../transfer/types.ts";
 import { type Placed, realFolder, refuseSharedPaths } from "../fetch/collisions.ts";
 import { noticeIfTimeWasLost } from "../fetch/destination.ts";
-import type { FetchTreeResult, MirrorOptions } from "../types.ts";
-import { awaitFolder, type FolderState } from "./folder-state.ts";
+import type { FetchTreeResult } from "../types.ts";
 import { Mirror, type TreeRequest } from "./mirror.ts";
-import { relativeName } from "./tree-listing.ts";
 
 /** Recreates the files below each prefix in its folder. */
 export async function fetchTrees(
@@ -18,8 +19,8 @@ export async function fetchTrees(
 ): Promise<FetchTreeResult> {
   if (options.delete || options.archive) refuseNestedFolders(requests, options);
   const trees: { request: TreeRequest; mirror: Mirror }[] = [];
-  for (const request of requests)
-    trees.push({ request, mirror: new Mirror(job, request, await awaitFolder(job, request), options) });
+  for (const request of requests.map((each) => ({ ...each, filter: nameFilter(options) })))
+    trees.push({ request, mirror: new Mirror(job, request, await takeSnapshot(job, request), options) });
   if (trees.length > 1)
     refuseSharedPaths(trees.values().flatMap(({ request, mirror }) => pathsOf(request.to, mirror.state)));
   for (const { request, mirror } of trees) {
@@ -47,7 +48,7 @@ export async function fetchTrees(
   };
 }
 
-function* pathsOf(to: string, state: FolderState): Generator<Placed> {
+function* pathsOf(to: string, state: Snapshot): Generator<Placed> {
   const root = realFolder(to);
   for (const { name } of state.files) yield { name, path: join(root, relativeName(state, name)) };
 }

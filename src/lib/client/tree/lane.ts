@@ -10,9 +10,9 @@ import type { RequestWindow } from "../../net/request-window.ts";
 import type { Job } from "../../transfer/job.ts";
 import { writeWhole } from "../../transfer/partial/commit.ts";
 import type { FetchResult } from "../../transfer/types.ts";
-import { type Batch, batchesOf } from "./batches.ts";
 import { IncomingFile, type Received } from "./incoming-file.ts";
 import type { KnownFile } from "./plan.ts";
+import { bytesOf, fileBatches } from "./plan.ts";
 
 const BUNDLE_LIMITS = { files: 250, bytes: BUNDLE_BYTES_MAX, nameLength: Number.POSITIVE_INFINITY };
 /** Writing small files blocks. On a slow disk, the connections must still get their heartbeats. */
@@ -47,7 +47,9 @@ export class Lane {
     const bundles = connection.supports("bundles");
     const isBundled = ({ content }: KnownFile): boolean => bundles && content.size <= BUNDLED_FILE_BYTES_MAX;
     const work = [
-      ...batchesOf(files.filter(isBundled), BUNDLE_LIMITS).map((batch) => this.#fetchBundle(batch, verdicts)),
+      ...fileBatches(files.filter(isBundled), BUNDLE_LIMITS).map((batch) =>
+        this.#fetchBundle(batch, verdicts),
+      ),
       // Opening a file closes the one before, so the server counts one slot at a time.
       ...files.filter((file) => !isBundled(file)).map((file) => this.#fetchFile(file, verdicts)),
       connection.request(Command.closeFile).catch((error) => debugError("close the last file", error)),
@@ -56,7 +58,8 @@ export class Lane {
     await Promise.all(work);
   }
 
-  async #fetchBundle({ files, bytes }: Batch, verdicts: Verdicts): Promise<void> {
+  async #fetchBundle(files: readonly KnownFile[], verdicts: Verdicts): Promise<void> {
+    const bytes = bytesOf(files);
     const job = this.#job;
     const askedMs = performance.now();
     let bundle: Bundle;

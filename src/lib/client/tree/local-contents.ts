@@ -6,8 +6,8 @@ import { hashRange, INLINE_IO_BYTES, readAtSync } from "../../runtime/files.ts";
 import { sha256Hex } from "../../runtime/hash.ts";
 import { listSeedFiles, openSeed, type SeedFile, seedFilesOf } from "../../transfer/delta/seed-files.ts";
 import type { Job } from "../../transfer/job.ts";
+import type { CompactList } from "../../transfer/read/compact-list.ts";
 import type { FetchResult } from "../../transfer/types.ts";
-import type { CompactList } from "./compact-list.ts";
 import { isKnown, type PlannedFile, TURN_MS } from "./plan.ts";
 
 // The destination may be a huge folder that has nothing to do with this fetch. These keep the

@@ -7,22 +7,25 @@ import { type NameFilter, nameFilter } from "../../core/name-filter.ts";
 import { parentName, quoted } from "../../core/names.ts";
 import { sleep } from "../../core/time.ts";
 import type { Job } from "../../transfer/job.ts";
-import type { FetchResult, Removed } from "../../transfer/types.ts";
+import { currentStatus } from "../../transfer/locate/listing.ts";
+import type { CompactList } from "../../transfer/read/compact-list.ts";
+import { type Listing, listFolder, relativeName } from "../../transfer/read/snapshot/folder-listing.ts";
+import {
+  announceState,
+  type Snapshot,
+  takeSnapshot,
+  type WantedFolder,
+} from "../../transfer/read/snapshot/snapshot.ts";
+import type { FetchResult, MirrorOptions, Removed } from "../../transfer/types.ts";
 import { ArchiveFetch } from "../archive/archive-fetch.ts";
 import { startArchiveHint } from "../archive/hint.ts";
 import { isInTheWay, TreeDestination } from "../fetch/destination.ts";
-import { currentStatus } from "../listing.ts";
-import type { MirrorOptions } from "../types.ts";
 import { findChanges } from "./changes.ts";
 import { CheckedFiles } from "./checked-files.ts";
-import type { CompactList } from "./compact-list.ts";
 import { removeExtras, SourceNames } from "./extras.ts";
-import { announceState, awaitFolder, type FolderState, type WantedFolder } from "./folder-state.ts";
 import { Obtainer } from "./obtain.ts";
 import { bytesOf, type PlannedFile, planTree } from "./plan.ts";
-import { type Listing, listFolder, relativeName } from "./tree-listing.ts";
 import { TreeOutcomes } from "./tree-outcomes.ts";
-import { covers, versionsOf } from "./versions.ts";
 
 /** Further rounds for a folder whose files keep changing. Then it is taken as it is. */
 const ROUNDS_MAX = 5;
@@ -47,12 +50,12 @@ export class Mirror {
   readonly #options: MirrorOptions;
   readonly #filter: NameFilter;
   readonly #archiveFetch: ArchiveFetch;
-  #state: FolderState;
+  #state: Snapshot;
   /** With `delete`: files whose path is taken by something that will be removed at the end. */
   readonly #blocked = new Map<string, unknown>();
   readonly #madeFolders = new Set<string>();
 
-  constructor(job: Job, request: TreeRequest, state: FolderState, options: MirrorOptions) {
+  constructor(job: Job, request: TreeRequest, state: Snapshot, options: MirrorOptions) {
     this.#job = job;
     this.#request = request;
     this.#options = options;
@@ -70,15 +73,13 @@ export class Mirror {
   }
 
   /** With only the files that the filter takes. */
-  get state(): FolderState {
+  get state(): Snapshot {
     return this.#state;
   }
 
   /** Of the pushed version that the files are, if they are one. */
   get digest(): string | undefined {
-    const { intact, start } = this.#state;
-    if (start === undefined || this.outcomes.failures.length > 0) return undefined;
-    return intact.find(({ name }) => covers(name, start))?.digest;
+    return this.outcomes.failures.length > 0 ? undefined : this.#state.digest;
   }
 
   async run(): Promise<void> {
@@ -106,7 +107,7 @@ export class Mirror {
     if (!this.#options.dryRun) outcomes.checked?.save();
   }
 
-  #filtered(state: FolderState): FolderState {
+  #filtered(state: Snapshot): Snapshot {
     const { include, exclude } = this.#options;
     const { archive } = state;
     if (!include?.length && !exclude?.length && !archive?.links.size) return state;
@@ -142,7 +143,7 @@ export class Mirror {
         : counts.settlingMs >= SETTLING_MS_MAX || job.options.wait === false;
       if (isRestless) {
         job.notice(`${name} did not come to rest, so its files may be from different moments.`);
-        this.#state = { ...next, intact: [] };
+        this.#state = { ...next, digest: undefined };
         break;
       }
       if (hasChanged) {
@@ -158,7 +159,7 @@ export class Mirror {
   }
 
   /** Resolves to undefined if what has been fetched stands as it is. */
-  async #lookAgain(): Promise<FolderState | undefined> {
+  async #lookAgain(): Promise<Snapshot | undefined> {
     const job = this.#job;
     const { outcomes } = this;
     const state = this.#state;
@@ -167,7 +168,7 @@ export class Mirror {
     outcomes.deviated = false;
     // A server may know of a change before the directory does.
     if (deviated || outcomes.missed.size > 0) await sleep(NEWS_MS, job.signal);
-    const isWhole = !deviated && state.intact.length === state.manifests.length;
+    const isWhole = !deviated && state.isIntact;
     let listing: Listing | "loading";
     try {
       const isQuiet =
@@ -179,7 +180,7 @@ export class Mirror {
       debugError("list the folder again", error);
       return undefined;
     }
-    // With a server away, nobody can say that a missed name is unknown. `awaitFolder` waits, or names that server.
+    // With a server away, nobody can say that a missed name is unknown. `takeSnapshot` waits, or names that server.
     const mustAwait =
       listing !== "loading" &&
       listing.away.length > 0 &&
@@ -190,7 +191,7 @@ export class Mirror {
       outcomes.reportMissed();
       if (isWhole || outcomes.failures.length > 0 || listing.files.length === 0) return undefined;
     }
-    return this.#filtered(await awaitFolder(job, this.#request, listing));
+    return this.#filtered(await takeSnapshot(job, this.#request, listing));
   }
 
   async #fetch(listed: CompactList<ListedFile>, unblocked: boolean): Promise<void> {
@@ -298,7 +299,9 @@ export class Mirror {
 
 /** It differs after any push of the folder, of one below it or of one above it. */
 function signatureOf(listing: Listing): string {
-  return JSON.stringify(versionsOf(listing));
+  return JSON.stringify(
+    listing.manifests.map(({ name, content }) => [name, content?.sha256, content?.mtimeMs]),
+  );
 }
 
 function hasLostServers(before: Listing, now: Listing): boolean {

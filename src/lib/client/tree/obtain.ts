@@ -135,7 +135,13 @@ export class Obtainer {
         const { name, path, content } = file;
         prepareFile(path);
         const sha256 = this.#options.pinned ? content?.sha256 : undefined;
-        return new NameFetcher(this.#job, { name, sha256, listed: true }).toFile(path);
+        return new NameFetcher(this.#job, {
+          name: (file.copies === 0 && content?.target) || name,
+          sha256,
+          listed: true,
+        })
+          .toFile(path)
+          .then((result) => ({ ...result, name }));
       });
     await allFinished(
       forEachConcurrently(files.filter(isSmall), SMALL_FILES_AT_ONCE, fetchOne),

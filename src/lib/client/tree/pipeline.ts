@@ -9,9 +9,9 @@ import type { Connection } from "../../net/native/connection.ts";
 import { RequestWindow } from "../../net/request-window.ts";
 import type { Job } from "../../transfer/job.ts";
 import { asSeenFrom } from "../../transfer/locate/directory-session.ts";
-import { type Batch, batchesOf } from "./batches.ts";
 import { Lane, type Verdicts } from "./lane.ts";
 import type { KnownFile } from "./plan.ts";
+import { bytesOf, fileBatches } from "./plan.ts";
 import type { TreeOutcomes } from "./tree-outcomes.ts";
 
 const MiB = 1024 * 1024;
@@ -57,16 +57,16 @@ export class Pipeline {
     const underWay = { files: 0, bytes: 0 };
     const batchEnded = new Condition();
     const errors: unknown[] = [];
-    for (const batch of batchesOf(files, BATCH_LIMITS)) {
+    for (const batch of fileBatches(files, BATCH_LIMITS)) {
       await batchEnded.until(() => this.#hasRoom(underWay));
       if (errors.length > 0) break;
-      underWay.files += batch.files.length;
-      underWay.bytes += batch.bytes;
+      underWay.files += batch.length;
+      underWay.bytes += bytesOf(batch);
       void this.#fetchBatch(batch)
         .catch((error) => errors.push(error))
         .finally(() => {
-          underWay.files -= batch.files.length;
-          underWay.bytes -= batch.bytes;
+          underWay.files -= batch.length;
+          underWay.bytes -= bytesOf(batch);
           batchEnded.notify();
         });
     }
@@ -89,7 +89,7 @@ export class Pipeline {
     );
   }
 
-  async #fetchBatch({ files }: Batch): Promise<void> {
+  async #fetchBatch(files: readonly KnownFile[]): Promise<void> {
     const undecided = new Set(files);
     const verdicts: Verdicts = {
       done: (file, result) => {

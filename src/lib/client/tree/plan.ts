@@ -1,9 +1,11 @@
 import fs from "node:fs";
-import type { Content, ListedFile } from "../../codec/native/directory-messages.ts";
+import type { ListedFile } from "../../codec/native/directory-messages.ts";
+import { batchesOf } from "../../core/batches.ts";
 import { diskError } from "../../core/errors.ts";
 import { foldedName } from "../../core/names.ts";
 import { textHash } from "../../core/text-hash.ts";
 import { Turns } from "../../core/time.ts";
+import type { Content } from "../../model/entry.ts";
 import { isExecutable } from "../../runtime/files.ts";
 import { isWindows } from "../../runtime/platform.ts";
 import { unchangedResult } from "../../transfer/delta/unchanged.ts";
@@ -129,4 +131,18 @@ function fileAt(path: string): fs.Stats | undefined {
   } catch (error) {
     throw diskError(`write ${path}`, error);
   }
+}
+
+/** Cuts files into batches, in order. */
+export function fileBatches<File extends Pick<KnownFile, "name" | "content">>(
+  files: Iterable<File>,
+  limits: { files: number; bytes: number; nameLength: number },
+): Generator<File[]> {
+  return batchesOf(files, {
+    count: limits.files,
+    sums: [
+      [({ content }) => content.size, limits.bytes],
+      [({ name }) => name.length, limits.nameLength],
+    ],
+  });
 }

@@ -1,9 +1,9 @@
-import type { Content } from "../../codec/native/directory-messages.ts";
 import { asDfrError } from "../../core/errors.ts";
+import type { Content } from "../../model/entry.ts";
 import type { Job } from "../../transfer/job.ts";
+import { CompactList } from "../../transfer/read/compact-list.ts";
 import type { Failure, FetchResult } from "../../transfer/types.ts";
 import type { CheckedFiles } from "./checked-files.ts";
-import { CompactList } from "./compact-list.ts";
 
 interface Expected {
   readonly name: string;

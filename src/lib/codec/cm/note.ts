@@ -1,6 +1,6 @@
 import * as v from "valibot";
 import { DfrError, type ErrorKind } from "../../core/errors.ts";
-import { Id } from "../native/fields.ts";
+import { Id } from "../../core/fields.ts";
 
 /**
  * What `cl` and `fs` tell each other beyond CM: one more string after an event's body, where a

@@ -1,5 +1,5 @@
 import * as v from "valibot";
-import { Count, Flag, Host, Id, Port } from "./fields.ts";
+import { Count, Flag, Host, Id, Port } from "../../core/fields.ts";
 
 /** The messages of the feature `away`. */
 

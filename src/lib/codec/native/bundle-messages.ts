@@ -1,6 +1,6 @@
 import { Buffer } from "node:buffer";
 import * as v from "valibot";
-import { Count, Name, Sha256, Time } from "./fields.ts";
+import { Count, Name, Sha256, Time } from "../../core/fields.ts";
 import { PIECE_BYTES } from "./pieces.ts";
 import { GetRanges } from "./range-messages.ts";
 

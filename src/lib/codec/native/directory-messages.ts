@@ -1,8 +1,10 @@
 import * as v from "valibot";
+import { batchesOf } from "../../core/batches.ts";
+import { Count, Flag, Host, Id, Name, Port, PositiveCount, Sha256 } from "../../core/fields.ts";
 import { NAME_BYTES_MAX } from "../../core/names.ts";
+import { Content, Copies, Copy, Tombstone } from "../../model/entry.ts";
 import { AwayServers } from "./away-messages.ts";
-import { Count, FileSize, Flag, Host, Id, Name, Port, PositiveCount, Sha256, Time } from "./fields.ts";
-import { FileRecord, Tombstone } from "./record-fields.ts";
+import { COMMAND_BYTES_MAX } from "./frame.ts";
 import { UpstreamFault, UpstreamGap, UpstreamStatuses } from "./upstream-messages.ts";
 
 export const BATCH_NAMES_MAX = 1000;
@@ -24,22 +26,6 @@ export const RegisterFile = v.object({
   host: v.optional(Host),
 });
 
-export const Content = v.object({
-  size: FileSize,
-  mtimeMs: Time,
-  executable: Flag,
-  sha256: v.optional(Sha256),
-  /** In place of `sha256`: the hash that this copy had before it was damaged. Its server refuses to send it. */
-  damaged: v.optional(Sha256),
-  /** For a name that is a link, or lies below one: the name that it leads to. */
-  target: v.optional(Name),
-  /** Absent for a file that was put in the folder by hand. */
-  record: v.optional(FileRecord),
-  /** For a file of an upstream: stands for its ETag there. */
-  upstreamTag: v.optional(Id),
-});
-export type Content = v.InferOutput<typeof Content>;
-
 const serverFacts = {
   upstreams: UpstreamStatuses,
   /** Chosen by the server, and kept across its reconnections. With `instance`, also across its restarts. */
@@ -60,6 +46,8 @@ const serverFacts = {
   epoch: v.optional(Id),
   /** Its copies no longer count, since it is about to be switched off. */
   retiring: Flag,
+  /** How many copies a new name gets. Only a server with the feature `notes` gives it. */
+  copies: v.optional(Copies),
 };
 
 export const AnnounceServer = v.object({
@@ -205,6 +193,10 @@ export const List = v.object({
   records: Flag,
   /** Also the names that upstreams have. Feature `upstreams`. */
   upstreams: Flag,
+  /** Also links, folders and lost entries. Feature `notes`. */
+  notes: Flag,
+  /** Leaves out the names of which no other server has anything else than this one. Feature `notes`. */
+  unlike: v.optional(Id),
 });
 export type List = v.InferOutput<typeof List>;
 
@@ -223,6 +215,10 @@ export const ListedFile = v.object({
   away: Flag,
   /** The copies on servers that are away. Given with `away`, and with `locations`. */
   awayCopies: v.optional(v.array(Location)),
+  /** The current entry, if it is a link or a folder, or is lost. A link may also have a `content`: its alias. */
+  entry: v.optional(Content),
+  /** With `locations`: every server's link, folder or lost entry. */
+  notes: v.optional(v.array(Copy)),
 });
 export type ListedFile = v.InferOutput<typeof ListedFile>;
 
@@ -270,3 +266,14 @@ export const RepositoryStatus = v.object({
   scoped: Flag,
 });
 export type RepositoryStatus = v.InferOutput<typeof RepositoryStatus>;
+
+/** JSON may need six bytes for one character of a name. */
+export const BATCH_CHARACTERS_MAX = COMMAND_BYTES_MAX / 8;
+
+/** Cuts names, or items with a name and perhaps a hash, into batches that fit in one command. */
+export function commandBatches<Item extends string | { readonly name: string }>(
+  items: Iterable<Item>,
+): Generator<Item[]> {
+  const characters = (item: Item): number => (typeof item === "string" ? item : item.name).length + 32;
+  return batchesOf(items, { count: BATCH_NAMES_MAX, sums: [[characters, BATCH_CHARACTERS_MAX]] });
+}

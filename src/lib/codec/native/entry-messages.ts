@@ -1,6 +1,8 @@
 import * as v from "valibot";
-import { NAME_BYTES_MAX, nameFault } from "../../core/names.ts";
-import { Count, Flag, Name, Time } from "./fields.ts";
+import { Flag, LinkTarget, Mode, Name, Time } from "../../core/fields.ts";
+import { nameFault } from "../../core/names.ts";
+import type { Traits } from "../../model/entry.ts";
+import { STICKY } from "../../model/entry.ts";
 
 export const PAGE_ROWS_MAX = 2000;
 
@@ -9,19 +11,10 @@ const RelativePath = v.pipe(
   v.string(),
   v.check((path) => path === "" || nameFault(path) === undefined, "a path must stay inside its folder"),
 );
-/** The nine permission bits. */
-const Mode = v.pipe(Count, v.maxValue(0o777));
-const LinkTarget = v.pipe(v.string(), v.nonEmpty(), v.maxLength(NAME_BYTES_MAX), v.excludes("\0"));
-
-/** The mode that a file or folder has unless a row says otherwise. */
-export function usualMode(executable: boolean | undefined): number {
-  return executable ? 0o755 : 0o644;
-}
-
 export const EntryRow = v.variant("kind", [
   /** Only a file whose mode is not the usual one. */
   v.object({ kind: v.literal("file"), path: RelativePath, mode: Mode, mtimeMs: Time }),
-  v.object({ kind: v.literal("folder"), path: RelativePath, mode: Mode, mtimeMs: Time }),
+  v.object({ kind: v.literal("folder"), path: RelativePath, mode: Mode, mtimeMs: Time, sticky: Flag }),
   v.object({
     kind: v.literal("link"),
     path: RelativePath,
@@ -40,6 +33,8 @@ export const ListEntries = v.object({
   more: Flag,
   /** Only the first row that a plain fetch would lose: a link, an empty folder, or an unusual mode. */
   probe: Flag,
+  /** Leaves out what has a record, since the directory tells of that. Feature `notes`. */
+  unrecorded: Flag,
 });
 export type ListEntries = v.InferOutput<typeof ListEntries>;
 
@@ -48,3 +43,9 @@ export const EntriesReply = v.object({
   more: Flag,
 });
 export type EntriesReply = v.InferOutput<typeof EntriesReply>;
+
+export function traitsOfRow(row: EntryRow): Traits {
+  if (row.kind === "link") return { kind: "link", text: row.target, timeMs: row.mtimeMs };
+  if (row.kind === "file") return { mode: row.mode };
+  return { kind: "folder", mode: row.mode | (row.sticky ? STICKY : 0), timeMs: row.mtimeMs };
+}

@@ -37,6 +37,8 @@ export const FEATURES = [
   "repair",
   /** `ask_upstream`, `list_upstream`, and every field about upstreams */
   "upstreams",
+  /** Links, folders and lost entries have records, and the directory lists them */
+  "notes",
 ] as const;
 
 export type Feature = (typeof FEATURES)[number];

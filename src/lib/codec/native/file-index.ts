@@ -1,8 +1,8 @@
 import { Buffer } from "node:buffer";
 import * as v from "valibot";
 import { DfrError } from "../../core/errors.ts";
+import { Count, FileSize, Flag, Name, Sha256 } from "../../core/fields.ts";
 import { crc32 } from "../../runtime/hash.ts";
-import { Count, FileSize, Flag, Name, Sha256 } from "./fields.ts";
 import { BLOCK_BYTES } from "./pieces.ts";
 
 /**

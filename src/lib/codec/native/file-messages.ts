@@ -1,5 +1,5 @@
 import * as v from "valibot";
-import { Count, FileSize, Flag, Id, Name, Sha256, Time } from "./fields.ts";
+import { Count, FileSize, Flag, Id, Name, Sha256, Time } from "../../core/fields.ts";
 
 export const GetFile = v.object({ name: Name, offset: v.optional(Count, 0), length: v.optional(Count) });
 

@@ -1,5 +1,5 @@
 import * as v from "valibot";
-import { Count, Flag, Name, Sha256, Time } from "./fields.ts";
+import { Count, Flag, Name, Sha256, Time } from "../../core/fields.ts";
 
 /**
  * The feature "folders" publishes a folder as one version. After `begin_folder`, a connection's
@@ -14,8 +14,8 @@ export const BeginFolder = v.object({
   dryRun: Flag,
 });
 
-/** The digest of the folder's present version, if it has one. */
-export const BeginFolderReply = v.object({ digest: v.optional(Sha256) });
+/** The digest of the folder's present version, if it has one, and whether a broken-off push has left files. */
+export const BeginFolderReply = v.object({ digest: v.optional(Sha256), staged: Flag });
 
 export const CheckFolder = v.object({
   /** Of the staged manifest, or of the present one. Without it, the folder is to be removed. */
@@ -24,6 +24,10 @@ export const CheckFolder = v.object({
   elsewhere: v.optional(v.pipe(v.array(v.tuple([Count, Count])), v.maxLength(10_000)), []),
   /** Only looks. Otherwise a check that finds nothing missing or refused reserves the folder for a commit. */
   peek: Flag,
+  /** The client commits even if nothing changes, which renews the ranks. Feature `notes`. */
+  commits: Flag,
+  /** For a removal: remember it for other servers, even if this one has nothing to remove. Feature `notes`. */
+  keeper: Flag,
 });
 export type CheckFolder = v.InferOutput<typeof CheckFolder>;
 
@@ -35,10 +39,12 @@ export const Finding = v.union([
 export type Finding = v.InferOutput<typeof Finding>;
 
 export const CheckFolderReply = v.object({
-  /** The latest time of a file or manifest that the version replaces. */
+  /** The highest rank or time that the version must pass. */
   newestMs: Time,
-  /** The time of the present manifest, if a commit would change nothing at all. */
+  /** The time of the present manifest, if a commit would change no entry. */
   unchangedSinceMs: v.optional(Time),
+  /** A commit changes no record either, since the token may only add. */
+  needless: Flag,
 });
 export type CheckFolderReply = v.InferOutput<typeof CheckFolderReply>;
 
@@ -47,5 +53,5 @@ export const ReleaseFolder = v.object({ keep: Flag });
 
 /** The time of the manifest and of every staged file. */
 export const CommitFolder = v.object({ mtimeMs: Time });
-/** As the disk has it. */
+/** The version's rank. */
 export const CommitFolderReply = v.object({ mtimeMs: Time });

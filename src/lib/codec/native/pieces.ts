@@ -5,7 +5,6 @@ export const BLOCK_BYTES = 128 * 1024;
 /** On the wire each piece is followed by its checksum, big-endian. */
 export const CHECKSUM_BYTES = 4;
 /** Bounds the bookkeeping for one file, whatever size a server claims. */
-export const FILE_BYTES_MAX = 2 ** 44;
 
 /** An empty file has one empty piece, so that it needs no path of its own. */
 export function pieceCount(fileBytes: number): number {

@@ -1,5 +1,5 @@
 import * as v from "valibot";
-import { Count, Flag, PositiveCount } from "./fields.ts";
+import { Count, Flag, PositiveCount } from "../../core/fields.ts";
 import { PIECE_BYTES } from "./pieces.ts";
 
 export const RANGES_MAX = 1024;

@@ -1,24 +1,14 @@
 import * as v from "valibot";
 import { DfrError } from "../../core/errors.ts";
+import { Count, Flag, Id, Name, Sha256, Time } from "../../core/fields.ts";
+import { Copies, RecordAttributes, Traces } from "../../model/entry.ts";
 import { crc32 } from "../../runtime/hash.ts";
-import { batchOf, Content } from "./directory-messages.ts";
-import { Count, Flag, Id, Name, Sha256, Time } from "./fields.ts";
-import { Copies, RecordAttributes, Tombstone } from "./record-fields.ts";
+import { batchOf } from "./directory-messages.ts";
 
 /** The messages of the feature `records`. */
 
 /** For `look_up`, `leave_tombstones`, and the notice `review`. */
 export const NameList = v.object({ names: batchOf(Name) });
-
-/** All that the directory knows of a name, on servers that are connected or away. */
-export const Traces = v.object({
-  /** Also those that a tombstone covers. A copy that is being written has no `content`. */
-  copies: v.array(v.object({ server: Id, content: v.optional(Content) })),
-  tombstones: v.array(v.object({ server: Id, tombstone: Tombstone })),
-  /** A server whose names the directory does not know may have this one. */
-  unsure: Flag,
-});
-export type Traces = v.InferOutput<typeof Traces>;
 
 export const LookUpReply = v.object({
   /** For the first names, and at least one. `null` for a name of which nothing is known. */
@@ -73,12 +63,16 @@ export const KeepFiles = v.object({
   pushed: Flag,
   ...settings,
   files: batchOf(v.object({ name: Name, sha256: Sha256 })),
+  /** First records the links and folders at or below this name that were made by hand. Feature `notes`. */
+  loose: v.optional(v.union([v.literal(""), Name])),
 });
 export type KeepFiles = v.InferOutput<typeof KeepFiles>;
 
 export const KeepFilesReply = v.object({
   /** The positions of the names that the server does not have with those bytes. */
   missing: v.array(Count),
+  /** No record has changed, since the token may only add. */
+  needless: Flag,
   expiresMs: v.optional(Count),
 });
 export type KeepFilesReply = v.InferOutput<typeof KeepFilesReply>;

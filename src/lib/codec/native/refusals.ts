@@ -41,3 +41,49 @@ export class NameExistsError extends DfrError {
     super("denied", `${quoted(name)} exists already.`);
   }
 }
+
+/** A write would put a name below a file or a link, or a file in the place of a folder. */
+export class ClashError extends DfrError {
+  /** Without `leaf`, a folder has the name. */
+  constructor(
+    name: string,
+    { leaf, isLink, remedy }: { leaf?: string; isLink?: boolean; remedy?: string } = {},
+  ) {
+    const why =
+      leaf === undefined
+        ? "a folder has that name"
+        : `${quoted(leaf)} is a ${isLink ? "link" : "file"}, where a folder is needed`;
+    const usual = isLink
+      ? "Use the name that it leads to, or remove the link"
+      : "Remove it, or choose another name";
+    // A file in the way has the status of the system's own refusal, whichever server has that file.
+    const isFile = leaf !== undefined && !isLink;
+    super(
+      isFile ? "disk" : "denied",
+      `Cannot write ${quoted(name)}: ${why}. ${remedy ?? usual}.`,
+      isFile ? { code: "ENOTDIR" } : undefined,
+    );
+  }
+}
+
+/** An upload with `ifSha256` has found another version, or none. */
+export class OtherVersionError extends DfrError {
+  constructor(name: string) {
+    super("changed", `${quoted(name)} has been removed or replaced.`);
+  }
+}
+
+const LOST_NAMED_MAX = 8;
+
+export function describeLost(names: readonly string[]): string {
+  const named = names.slice(0, LOST_NAMED_MAX).map(quoted).join(", ");
+  const more = names.length > LOST_NAMED_MAX ? ` and ${names.length - LOST_NAMED_MAX} more` : "";
+  return `${named}${more} ${names.length === 1 ? "is" : "are"} lost: pushed, never removed, and on no server`;
+}
+
+export function lostError(names: readonly string[], remedy = ""): DfrError {
+  return new DfrError(
+    "corrupt",
+    `${describeLost(names)}. Push that again, or remove it to accept the loss.${remedy}`,
+  );
+}

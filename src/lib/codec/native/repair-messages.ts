@@ -1,8 +1,8 @@
 import * as v from "valibot";
+import { Count, Flag, Id, Name } from "../../core/fields.ts";
+import { Tombstone } from "../../model/entry.ts";
 import { AwayServers } from "./away-messages.ts";
 import { batchOf, List, ListReply, ServerStatus } from "./directory-messages.ts";
-import { Count, Flag, Id, Name } from "./fields.ts";
-import { Tombstone } from "./record-fields.ts";
 import { FileFailure } from "./staging-messages.ts";
 
 /** The messages of the feature `repair`. */
@@ -48,10 +48,10 @@ export const RetireReply = v.object({
 });
 export type RetireReply = v.InferOutput<typeof RetireReply>;
 
-export const Check = v.pick(List, ["prefix", "after"]);
+export const Check = v.pick(List, ["prefix", "after", "notes"]);
 export type Check = v.InferOutput<typeof Check>;
 
-export const PROBLEMS = ["short", "damaged", "conflict", "away"] as const;
+export const PROBLEMS = ["short", "damaged", "conflict", "away", "lost"] as const;
 export type Problem = (typeof PROBLEMS)[number];
 
 export const Finding = v.object({

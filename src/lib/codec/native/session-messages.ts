@@ -1,6 +1,6 @@
 import * as v from "valibot";
+import { Id, PositiveCount, Sha256 } from "../../core/fields.ts";
 import { FeatureList } from "./features.ts";
-import { Id, PositiveCount, Sha256 } from "./fields.ts";
 
 export const Hello = v.object({ version: PositiveCount, features: FeatureList });
 

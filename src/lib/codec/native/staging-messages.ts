@@ -1,9 +1,9 @@
 import { Buffer } from "node:buffer";
 import * as v from "valibot";
 import { DfrError } from "../../core/errors.ts";
+import { Count, FileSize, Flag, Name, PositiveCount, Sha256, Time } from "../../core/fields.ts";
 import { crc32 } from "../../runtime/hash.ts";
 import { kindOf, statusOf } from "./codes.ts";
-import { Count, FileSize, Flag, Name, PositiveCount, Sha256, Time } from "./fields.ts";
 import type { Frame } from "./frame.ts";
 import { decodePayload } from "./payload.ts";
 import { PIECE_BYTES } from "./pieces.ts";

@@ -1,6 +1,6 @@
 import * as v from "valibot";
-import { Count, FileSize, Flag, Id, Name, PositiveCount, Sha256, Time } from "./fields.ts";
-import { RecordAttributes } from "./record-fields.ts";
+import { Count, FileSize, Flag, Id, Name, PositiveCount, Sha256, Time } from "../../core/fields.ts";
+import { RecordAttributes } from "../../model/entry.ts";
 
 /**
  * The feature `streams` uploads bytes whose size and hash are known only at their end. It also keeps

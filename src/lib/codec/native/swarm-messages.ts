@@ -1,5 +1,5 @@
 import * as v from "valibot";
-import { Flag, Name, Sha256 } from "./fields.ts";
+import { Flag, Name, Sha256 } from "../../core/fields.ts";
 import { Have } from "./file-messages.ts";
 
 /** Like `Have`, in blocks. It is sent in its place to a client that lists the feature `blocks`. */

@@ -1,7 +1,7 @@
 import * as v from "valibot";
 import { DfrError } from "../../core/errors.ts";
+import { Count, FileSize, Flag, Id, Name, PositiveCount, Time } from "../../core/fields.ts";
 import { NAME_BYTES_MAX } from "../../core/names.ts";
-import { Count, FileSize, Flag, Id, Name, PositiveCount, Time } from "./fields.ts";
 
 /** The messages of the feature `upstreams`. */
 

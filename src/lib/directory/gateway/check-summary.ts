@@ -24,13 +24,13 @@ export interface Summary {
 }
 
 async function summarize(store: Store): Promise<Summary> {
-  const counts = { short: 0, damaged: 0, conflict: 0, away: 0 };
+  const counts = { short: 0, damaged: 0, conflict: 0, away: 0, lost: 0 };
   const findings: Finding[] = [];
   const checkedMs = Date.now();
   let [total, incomplete] = [0, false];
   let after: string | undefined;
   do {
-    const page = await checkPage(store, { prefix: "", after });
+    const page = await checkPage(store, { prefix: "", after, notes: true });
     for (const problem of PROBLEMS)
       counts[problem] += page.findings.filter(({ problems }) => problems.includes(problem)).length;
     total += page.findings.length;

@@ -15,10 +15,10 @@ import { debug } from "../../core/log.ts";
 import { Memo } from "../../core/memo.ts";
 import { canonicalName, quoted } from "../../core/names.ts";
 import { andThen, type MaybePromise } from "../../core/tasks.ts";
+import { current } from "../../model/order.ts";
 import type { Gate } from "../../net/gate.ts";
 import type { Connection } from "../../net/native/connection.ts";
 import { ConnectionPool } from "../../net/native/connection-pool.ts";
-import { newest } from "../../repository/choice.ts";
 import type { Store } from "../../repository/store.ts";
 import { byRendezvous } from "./rendezvous.ts";
 
@@ -82,7 +82,7 @@ export class Fronts {
     return this.#answers.get(name, async () => {
       const key = cachedKey(name);
       const [stored] = (await this.#store.list({ prefix: key, limit: 1 })).names;
-      const holder = stored?.name === key ? newest(stored.locations)?.server : undefined;
+      const holder = stored?.name === key ? current(stored.locations)?.server : undefined;
       const servers = byRendezvous(front.servers, canonicalName(name), holder);
       const request = { name, recheck: this.#doubted.delete(name) || undefined };
       const answer = await this.#call(front, servers, [Command.askUpstream, request, UpstreamAnswer]);

@@ -13,13 +13,13 @@ import {
   STEPS,
   transferKey,
 } from "../../codec/cm/transfer.ts";
-import { FileSize } from "../../codec/native/fields.ts";
 import { Condition } from "../../core/condition.ts";
 import { DfrError } from "../../core/errors.ts";
+import { FileSize } from "../../core/fields.ts";
 import { quoted } from "../../core/names.ts";
 import { ignoreFailure, type MaybePromise } from "../../core/tasks.ts";
 import { totalBytes } from "../../runtime/files.ts";
-import type { Upload } from "../../volume/write/upload.ts";
+import type { Upload } from "../../volume/stage/upload.ts";
 import { assertFree, channelLost, type Link } from "./link.ts";
 
 const BLOCKS_PER_WRITE = 64;
@@ -188,7 +188,9 @@ export class Pushes {
       return this.#refuse(push, wrongSize(push));
     }
     this.#permits.delete(transferKey(push));
-    this.answered = this.#onDisk(push.upload.commit()).then(
+    this.answered = this.#onDisk(
+      push.upload.commit().then(({ name }) => this.#link.context.volume.replicate(name)),
+    ).then(
       () => this.#answerEnd(push),
       (error) => this.#answerEnd(push, error),
     );

@@ -5,6 +5,7 @@ import { assert, required } from "../../core/assert.ts";
 import { DfrError, messageOf } from "../../core/errors.ts";
 import { debug, debugStack } from "../../core/log.ts";
 import { nextTurn } from "../../core/time.ts";
+import type { Requester } from "../../net/transfer-log.ts";
 import type { Socket } from "../../runtime/socket.ts";
 import type { TlsContext } from "../../runtime/upgradable-network.ts";
 import type { Algorithm } from "../../volume/hash/digests.ts";
@@ -119,6 +120,10 @@ export class Session implements Client {
     return this.settings.protectsData ? this.context.tlsContext : undefined;
   }
 
+  get requester(): Requester {
+    return { door: "ftp", peer: this.peer, user: this.user.name, signal: this.signal };
+  }
+
   nameOf(path: string): string {
     return resolvePath(this.settings.folder, path);
   }
@@ -211,7 +216,7 @@ export class Session implements Client {
     if (command.data) {
       this.#transfer = new Transfer(required(this.#dataPort, "the data port"), {
         direction: command.data,
-        requester: { door: "ftp", peer: this.peer, user: this.user.name },
+        requester: this.requester,
         announce: (text) => {
           this.control.send(reply(150, text));
           this.#answerMidTransfer();

@@ -1,6 +1,6 @@
 import type { User } from "../../auth/users.ts";
 import { Condition } from "../../core/condition.ts";
-import type { Uploads } from "../../volume/write/uploads.ts";
+import type { Uploads } from "../../volume/stage/uploads.ts";
 
 /** How long to wait for an upload whose client has just gone to be put aside. */
 const ENDING_WAIT_MS = 2000;

@@ -3,9 +3,9 @@ import {
   type EntryRow,
   type ListEntries,
   PAGE_ROWS_MAX,
-  usualMode,
 } from "../../codec/native/entry-messages.ts";
 import { DfrError } from "../../core/errors.ts";
+import { usualMode } from "../../model/entry.ts";
 import type { Session } from "../../net/native/server-session.ts";
 import { demandFolderRead } from "../../volume/scope-rules.ts";
 import { entriesBelow, type FolderEntries } from "../../volume/serve/entries.ts";
@@ -27,7 +27,7 @@ export async function replyEntries(reader: EntryReader, request: ListEntries): P
   if (!request.more) {
     demandFolderRead(volume.paths, session.scope, request.folder);
     volume.health.assertReadable(request.folder);
-    const folders = entriesBelow(volume, request.folder);
+    const folders = entriesBelow(volume, request.folder, request);
     if (request.probe) return probe(folders, session.signal);
     reader.entryPages = pagesOf(folders);
   }

@@ -2,11 +2,10 @@ import { Buffer } from "node:buffer";
 import { Command } from "../../codec/native/codes.ts";
 import { BeginFolder, CheckFolder, CommitFolder, ReleaseFolder } from "../../codec/native/folder-messages.ts";
 import { DfrError } from "../../core/errors.ts";
-import { manifestNameOf } from "../../core/names.ts";
 import { type CommandRow, command } from "../../net/native/server-session.ts";
-import { demandPlace } from "../../volume/scope-rules.ts";
-import { FolderPush } from "../../volume/write/folders/folder-push.ts";
-import { storeError } from "../../volume/write/staged-file.ts";
+import { FolderPush } from "../../volume/commit/folder-push.ts";
+import { RealNames } from "../../volume/commit/real-names.ts";
+import { storeError } from "../../volume/paths.ts";
 import { StagingSession } from "./staging-session.ts";
 import type { Uploader } from "./upload-commands.ts";
 
@@ -33,7 +32,7 @@ export const FOLDER_COMMANDS: readonly [number, CommandRow<Uploader>][] = [
       const { volume, session } = client;
       volume.assertWritable();
       session.scope?.demand("add", folder);
-      demandPlace(volume.paths, session.scope, "add", manifestNameOf(folder));
+      if (folder !== "") new RealNames(volume, session.scope).of(folder);
       if (client.staging) throw new DfrError("other", "A folder's push needs a connection of its own.");
       // Until then, we know neither what the folder holds, nor of a publish that a crash has cut off.
       while (!volume.health.scanned) await volume.catalog.updated.wait(SCAN_POLL_MS, session.signal);
@@ -42,9 +41,9 @@ export const FOLDER_COMMANDS: readonly [number, CommandRow<Uploader>][] = [
         .catch((error) => {
           throw storeError(folder, error);
         });
-      client.folderPush = new FolderPush(volume.versions, area, client.terms, session.scope);
+      client.folderPush = new FolderPush(volume.versions, area, client.terms, client.requester);
       client.staging = new StagingSession(client, area);
-      return { digest: client.folderPush.presentDigest };
+      return { digest: client.folderPush.presentDigest, staged: area.hasPartials || undefined };
     }),
   ],
   [

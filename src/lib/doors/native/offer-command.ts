@@ -2,10 +2,10 @@ import type { Scope } from "../../auth/scope.ts";
 import type { Offer, OfferAnswer } from "../../codec/native/staging-messages.ts";
 import { debugError } from "../../core/log.ts";
 import { Turns } from "../../core/time.ts";
-import type { CatalogEntry } from "../../volume/catalog.ts";
 import { mayRead } from "../../volume/scope-rules.ts";
+import type { StagingArea } from "../../volume/stage/staging-area.ts";
+import type { CatalogEntry } from "../../volume/table/catalog.ts";
 import type { Volume } from "../../volume/volume.ts";
-import type { StagingArea } from "../../volume/write/folders/staging-area.ts";
 
 const TURN_MS = 4;
 
@@ -58,7 +58,9 @@ function timeIfPresent(
   entry: CatalogEntry | undefined,
   { sha256, executable = false }: Offer,
 ): number | undefined {
-  return sha256 && entry?.sha256 === sha256 && entry.executable === executable ? entry.mtimeMs : undefined;
+  return sha256 && entry?.sha256 === sha256 && entry.link === undefined && entry.executable === executable
+    ? entry.mtimeMs
+    : undefined;
 }
 
 function answerByHash(

@@ -1,9 +1,9 @@
 import { GetBundle } from "../../codec/native/bundle-messages.ts";
 import { Command } from "../../codec/native/codes.ts";
-import { Empty } from "../../codec/native/fields.ts";
 import { decodePayload } from "../../codec/native/payload.ts";
 import { GetRanges } from "../../codec/native/range-messages.ts";
 import { RestoreFiles } from "../../codec/native/repair-messages.ts";
+import { Empty } from "../../core/fields.ts";
 import { type CommandRow, command, type Session } from "../../net/native/server-session.ts";
 import type { Requester } from "../../net/transfer-log.ts";
 import type { Volume } from "../../volume/volume.ts";

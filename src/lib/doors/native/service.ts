@@ -1,7 +1,6 @@
 import { GetBundle } from "../../codec/native/bundle-messages.ts";
 import { Command } from "../../codec/native/codes.ts";
 import { ListEntries } from "../../codec/native/entry-messages.ts";
-import { Empty } from "../../codec/native/fields.ts";
 import { GetIndex } from "../../codec/native/file-index.ts";
 import {
   factsOf,
@@ -14,6 +13,7 @@ import { GetRanges } from "../../codec/native/range-messages.ts";
 import { GetIndexDigest } from "../../codec/native/swarm-messages.ts";
 import { formatAddress } from "../../core/address.ts";
 import { DfrError } from "../../core/errors.ts";
+import { Empty } from "../../core/fields.ts";
 import { andThen } from "../../core/tasks.ts";
 import { noOpenFile, type Opened, replyPiece } from "../../net/native/piece-frames.ts";
 import { type RangeFile, replyRanges } from "../../net/native/range-replies.ts";
@@ -169,6 +169,7 @@ export function nativeService(volume: Volume, repair: RepairDesk): Service<Nativ
       "entries",
       "records",
       "repair",
+      "notes",
     ],
     scoped: {
       commands: SCOPED_COMMANDS,

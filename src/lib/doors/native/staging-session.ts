@@ -16,15 +16,14 @@ import { required } from "../../core/assert.ts";
 import { asDfrError, DfrError, isKind } from "../../core/errors.ts";
 import { quoted } from "../../core/names.ts";
 import { Turns } from "../../core/time.ts";
+import type { Terms } from "../../model/change.ts";
 import type { Session } from "../../net/native/server-session.ts";
 import type { Requester } from "../../net/transfer-log.ts";
-import type { Terms } from "../../volume/records/changes.ts";
-import { termsWithin } from "../../volume/scope-rules.ts";
 import { isUnchanged } from "../../volume/serve/open-file.ts";
+import type { StagedFile } from "../../volume/stage/staged-file.ts";
+import type { StagingArea } from "../../volume/stage/staging-area.ts";
+import type { Upload } from "../../volume/stage/upload.ts";
 import type { Volume } from "../../volume/volume.ts";
-import type { StagingArea } from "../../volume/write/folders/staging-area.ts";
-import type { StagedFile } from "../../volume/write/staged-file.ts";
-import type { Upload } from "../../volume/write/upload.ts";
 import { ownerOfKey } from "./offer-command.ts";
 
 const TURN_MS = 4;
@@ -90,17 +89,17 @@ export class StagingSession {
     const staged = this.#staged;
     this.#staged = [];
     const files = staged.map(({ file }) => file);
-    this.#publishing = (this.#area?.accept(files) ?? this.#volume.uploads.publisher.publish(files)).then(
-      (outcomes) => {
-        const published: Published = { files: [], failed: [] };
-        for (const [index, outcome] of outcomes.entries()) {
-          const { id } = required(staged[index], "the staged file");
-          if (outcome instanceof DfrError) published.failed.push(failureOf(id, outcome));
-          else published.files.push([id, outcome.mtimeMs]);
-        }
-        this.#session.notice(Command.published, published);
-      },
-    );
+    this.#publishing = (
+      this.#area?.accept(files) ?? this.#volume.uploads.publish(files, this.#requester)
+    ).then((outcomes) => {
+      const published: Published = { files: [], failed: [] };
+      for (const [index, outcome] of outcomes.entries()) {
+        const { id } = required(staged[index], "the staged file");
+        if (outcome instanceof DfrError) published.failed.push(failureOf(id, outcome));
+        else published.files.push([id, outcome.mtimeMs]);
+      }
+      this.#session.notice(Command.published, published);
+    });
     this.#publishing.catch(() => this.#session.close());
   }
 
@@ -117,7 +116,7 @@ export class StagingSession {
     const [parts = []] = runs;
     if (runs.length > 1 || !parts.every((run) => typeof run !== "number")) return undefined;
     const { sha256, mtimeMs, executable } = end;
-    const attributes = { sha256, mtimeMs, executable, yieldToNewer: true, terms: this.#termsFor(start.name) };
+    const attributes = { sha256, mtimeMs, executable, terms: this.#client.terms };
     return this.#volume.uploads.stageWhole(start.name, parts, attributes, this.#requester, this.#area);
   }
 
@@ -137,8 +136,7 @@ export class StagingSession {
     return upload.stage({
       ...end,
       executable: end.executable ?? false,
-      yieldToNewer: true,
-      terms: this.#termsFor(upload.name),
+      terms: this.#client.terms,
     });
   }
 
@@ -174,10 +172,6 @@ export class StagingSession {
     } finally {
       if (fd !== undefined) fs.closeSync(fd);
     }
-  }
-
-  #termsFor(name: string): Terms | undefined {
-    return termsWithin(this.#session.scope, name, this.#client.terms);
   }
 
   async #closeOpenFile({ keep }: { keep: boolean }): Promise<void> {

@@ -1,5 +1,5 @@
 import { Command } from "../../codec/native/codes.ts";
-import { NameExistsError } from "../../codec/native/refusals.ts";
+import { NameExistsError, OtherVersionError } from "../../codec/native/refusals.ts";
 import {
   BeginStream,
   CommitStream,
@@ -16,11 +16,9 @@ import { quoted } from "../../core/names.ts";
 import { freeFrame } from "../../net/native/piece-frames.ts";
 import { type CommandRow, command } from "../../net/native/server-session.ts";
 import { crc32 } from "../../runtime/hash.ts";
-import type { CatalogEntry } from "../../volume/catalog.ts";
-import { OtherVersionError } from "../../volume/records/admission.ts";
-import { termsWithin } from "../../volume/scope-rules.ts";
-import type { Multiparts } from "../../volume/write/multiparts.ts";
-import type { CommitOptions, Upload } from "../../volume/write/upload.ts";
+import type { Multiparts } from "../../volume/stage/multiparts.ts";
+import type { CommitOptions, Upload } from "../../volume/stage/upload.ts";
+import type { CatalogEntry } from "../../volume/table/catalog.ts";
 import type { Uploader } from "./upload-commands.ts";
 
 /** The commands of the feature `streams`. Each keeps a scoped token to the names that it may create. */
@@ -41,11 +39,14 @@ function streamOf({ stream }: StreamUploader): Stream {
   return stream;
 }
 
-function commitOptionsOf({ session }: Uploader, request: NewVersion & { name: string }): CommitOptions {
-  const { name, mtimeMs, attributes, ifAbsent, ifSha256 } = request;
-  const expiresMs = request.neverExpires ? null : undefined;
-  const terms = termsWithin(session.scope, name, { attributes, ifAbsent, ifSha256, expiresMs });
-  return { mtimeMs, yieldToNewer: true, terms };
+function commitOptionsOf({
+  mtimeMs,
+  attributes,
+  ifAbsent,
+  ifSha256,
+  neverExpires,
+}: NewVersion): CommitOptions {
+  return { mtimeMs, terms: { attributes, ifAbsent, ifSha256, expiresMs: neverExpires ? null : undefined } };
 }
 
 function multipartsFor({ volume, session }: Uploader, { name }: { name: string }): Multiparts {
@@ -99,7 +100,7 @@ export const STREAM_COMMANDS: readonly [number, CommandRow<StreamUploader>][] = 
         await upload.discard();
         throw new DfrError("corrupt", `${quoted(name)} was damaged on its way to the server.`);
       }
-      if (!part) return outcomeOf(upload.commit(commitOptionsOf(client, request)));
+      if (!part) return outcomeOf(upload.commit(commitOptionsOf(request)));
       await client.volume.multiparts.keepPart({ name, id: part.id }, upload, {
         number: part.number,
         attributes,
@@ -117,11 +118,14 @@ export const STREAM_COMMANDS: readonly [number, CommandRow<StreamUploader>][] = 
   ],
   [
     Command.joinParts,
-    command("rw", JoinParts, (client, request) =>
-      outcomeOf(
-        multipartsFor(client, request).join(request, commitOptionsOf(client, request), client.requester),
-      ),
-    ),
+    command("rw", JoinParts, async (client, request) => {
+      const outcome = await outcomeOf(
+        multipartsFor(client, request).join(request, commitOptionsOf(request), client.requester),
+      );
+      // Only this server has the parts.
+      await client.volume.replicate(request.name);
+      return outcome;
+    }),
   ],
   [Command.dropMultipart, command("rw", MultipartKey, (client, key) => multipartsFor(client, key).drop(key))],
   [

@@ -1,19 +1,19 @@
 import { Command } from "../../codec/native/codes.ts";
-import { Empty, Named } from "../../codec/native/fields.ts";
 import { BeginUpload, CommitUpload, factsOf } from "../../codec/native/file-messages.ts";
 import { assertUndamaged, KeepFiles, NameList, UploadTerms } from "../../codec/native/record-messages.ts";
 import { OfferFiles } from "../../codec/native/staging-messages.ts";
 import { DfrError } from "../../core/errors.ts";
+import { Empty, Named } from "../../core/fields.ts";
 import { ignoreFailure } from "../../core/tasks.ts";
+import type { Terms } from "../../model/change.ts";
 import { freeFrame } from "../../net/native/piece-frames.ts";
 import { type CommandRow, command, type Session } from "../../net/native/server-session.ts";
 import type { Requester } from "../../net/transfer-log.ts";
-import type { Terms } from "../../volume/records/changes.ts";
-import { keepFiles, leaveTombstones } from "../../volume/records/keep.ts";
-import { termsWithin } from "../../volume/scope-rules.ts";
+import type { FolderPush } from "../../volume/commit/folder-push.ts";
+import { keepEntries } from "../../volume/commit/keep.ts";
+import { demandAnnounced } from "../../volume/core.ts";
+import type { Upload } from "../../volume/stage/upload.ts";
 import type { Volume } from "../../volume/volume.ts";
-import type { FolderPush } from "../../volume/write/folders/folder-push.ts";
-import type { Upload } from "../../volume/write/upload.ts";
 import { answerOffers, ownerOfKey } from "./offer-command.ts";
 import { StagingSession } from "./staging-session.ts";
 
@@ -78,9 +78,8 @@ export const UPLOAD_COMMANDS: readonly [number, CommandRow<Uploader>][] = [
     Command.commitUpload,
     command("rw", CommitUpload, async (client, { name, ...attributes }) => {
       const upload = uploadOf(client);
-      const terms = termsWithin(client.session.scope, name, client.terms);
-      if (upload.name === name)
-        return factsOf(await upload.commit({ ...attributes, yieldToNewer: true, terms }));
+
+      if (upload.name === name) return factsOf(await upload.commit({ ...attributes, terms: client.terms }));
       await upload.discard();
       throw new DfrError("corrupt", "The upload began under another name.");
     }),
@@ -104,13 +103,17 @@ export const UPLOAD_COMMANDS: readonly [number, CommandRow<Uploader>][] = [
   [Command.publishFiles, command("rw", Empty, (client) => stagingOf(client).publish())],
   [
     Command.removeFile,
-    command("rw", Named, ({ volume, session }, { name }) => volume.remove(name, { scope: session.scope })),
+    command("rw", Named, async ({ volume, requester }, { name }) =>
+      demandAnnounced(await volume.commit({ steps: [{ name, removes: "leaf" }], requester })),
+    ),
   ],
   [
     Command.leaveTombstones,
-    command("rw", NameList, ({ volume, session }, { names }) => {
-      for (const name of names) session.scope?.demand("write", name);
-      return leaveTombstones(volume, names);
+    command("rw", NameList, async ({ volume, requester }, { names }) => {
+      for (const name of names) requester.scope?.demand("write", name);
+      demandAnnounced(
+        await volume.commit({ steps: names.map((name) => ({ name, removes: "nothing" })), requester }),
+      );
     }),
   ],
   [
@@ -123,10 +126,10 @@ export const UPLOAD_COMMANDS: readonly [number, CommandRow<Uploader>][] = [
   ],
   [
     Command.keepFiles,
-    command("rw", KeepFiles, ({ volume, session }, request) => {
-      for (const { name } of request.files) session.scope?.demand("write", name);
+    command("rw", KeepFiles, ({ volume, requester }, request) => {
+      volume.assertWritable();
       assertUndamaged(request);
-      return keepFiles(volume, request);
+      return keepEntries(volume, request, requester);
     }),
   ],
 ];

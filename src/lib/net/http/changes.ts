@@ -1,6 +1,6 @@
 import { allows } from "../../auth/roles.ts";
-import { FILE_BYTES_MAX } from "../../codec/native/pieces.ts";
 import { DfrError } from "../../core/errors.ts";
+import { FILE_BYTES_MAX } from "../../core/fields.ts";
 import type { Exchange } from "./exchange.ts";
 import type { Identity } from "./login.ts";
 import { HttpRefusal } from "./refusal.ts";
@@ -32,11 +32,18 @@ export function announcedSize(exchange: Exchange): number | undefined {
   throw new HttpRefusal(413, `A file may have at most ${FILE_BYTES_MAX} bytes.`);
 }
 
+/** `lacking` is how many of the copies that the name should have could not be made. */
 export function replyStored(
   exchange: Exchange,
-  { name, ETag, created }: { name: string; ETag: string | undefined; created: boolean },
+  {
+    name,
+    ETag,
+    created,
+    lacking,
+  }: { name: string; ETag: string | undefined; created: boolean; lacking: number },
 ): Promise<void> {
+  const headers = { ETag, "DFR-Copies-Lacking": lacking || undefined };
   return created
-    ? exchange.reply(201, { ETag, Location: pathOfName(name) }, "")
-    : exchange.reply(204, { ETag });
+    ? exchange.reply(201, { ...headers, Location: pathOfName(name) }, "")
+    : exchange.reply(204, headers);
 }

@@ -42,7 +42,9 @@ const DISK_STATUSES: Record<string, number> = {
   ENOSPC: 507,
 };
 
-export function httpRefusalOf({ kind, message, cause }: DfrError): HttpRefusal {
+export function httpRefusalOf(error: DfrError): HttpRefusal {
+  const { kind, message, cause } = error;
+
   const status = kind === "disk" ? DISK_STATUSES[codeOf(cause) ?? ""] : STATUSES[kind];
   return new HttpRefusal(status ?? 500, message);
 }

@@ -1,10 +1,11 @@
 import { Command, Status } from "../../codec/native/codes.ts";
 import { COMMAND_BYTES_MAX, encodeFrame, FrameDecoder } from "../../codec/native/frame.ts";
 import { decodeError } from "../../codec/native/payload.ts";
-import { FILE_BYTES_MAX, PIECE_BYTES } from "../../codec/native/pieces.ts";
+import { PIECE_BYTES } from "../../codec/native/pieces.ts";
 import { type Address, formatAddress } from "../../core/address.ts";
 import { Condition } from "../../core/condition.ts";
 import { DfrError } from "../../core/errors.ts";
+import { FILE_BYTES_MAX } from "../../core/fields.ts";
 import { onAbort } from "../../core/tasks.ts";
 import type { Socket } from "../../runtime/socket.ts";
 import { type DialOptions, dial } from "../dial.ts";

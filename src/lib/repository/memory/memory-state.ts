@@ -1,15 +1,16 @@
 import type { AwayServer } from "../../codec/native/away-messages.ts";
-import type { Content, Want } from "../../codec/native/directory-messages.ts";
-import type { Traces } from "../../codec/native/record-messages.ts";
+import type { Want } from "../../codec/native/directory-messages.ts";
 import { required } from "../../core/assert.ts";
 import { canonicalName, isManifestName } from "../../core/names.ts";
 import type { Clock } from "../../core/time.ts";
+import type { Content, Copy, Traces } from "../../model/entry.ts";
+import { rankOfCopy } from "../../model/order.ts";
 import { countingCopies, fittingCopies, leastLoaded, neededAway } from "../choice.ts";
 import { type AwayTiming, OFFER_MS, type Refused, type Registration } from "../store.ts";
 import { isTombstoneKey, nameOfKey, tombstoneKey } from "../tombstones.ts";
 import type { WaitQueue } from "../wait-queue.ts";
 import { type Absence, type Client, Entry, type Hold, Placement, type Server } from "./records.ts";
-import { outranked, tracesOf, uncovered } from "./removals.ts";
+import { outranked, tracesOf, uncovered, uncoveredNotes } from "./removals.ts";
 import { Servers } from "./servers.ts";
 import { SortedNames } from "./sorted-names.ts";
 import { SplitMap } from "./split-map.ts";
@@ -33,6 +34,8 @@ function isInUse(placement: Placement): boolean {
  */
 export class MemoryState {
   readonly names = new SortedNames();
+  /** The names that have a link, a folder or a lost entry. */
+  readonly noted = new SortedNames();
   readonly servers: Servers;
   readonly startUp: StartUp;
   /** Entries with a slot in use, a queue or a swarm. */
@@ -118,10 +121,12 @@ export class MemoryState {
     placement.settling = settling;
     placement.busy = registration.busy ?? 0;
     if (registration.tombstone) {
-      placement.tombstone = registration.tombstone;
+      this.#indexingNotes(placement, () => {
+        placement.tombstone = registration.tombstone;
+      });
       this.revision++;
     }
-    if (registration.tombstone || registration.content?.record)
+    if (registration.tombstone || rankOfCopy(registration.content))
       this.#askForReviews(nameOfKey(placement.name));
     this.#refreshName(entry);
   }
@@ -140,8 +145,21 @@ export class MemoryState {
   #askForReviews(name: string): void {
     const entry = this.find(name);
     const marks = this.#marksOf(name);
-    if (!entry || entry.placements.length + marks.length < 2) return;
-    for (const { owner } of outranked(name, entry.known, marks)) owner.review?.(name);
+    if ((entry?.placements.length ?? 0) + marks.length < 2) return;
+    for (const { owner } of outranked(name, entry?.known ?? [], marks)) owner.review?.(name);
+  }
+
+  /** Keeps `noted` in step with a change to the tombstones of one name. */
+  #indexingNotes({ entry, name }: Placement, change: () => void): void {
+    const hasNote = (): boolean =>
+      entry.placements.some((each) => each.name === name && each.tombstone?.entry);
+    const had = hasNote();
+    change();
+    if (had !== hasNote()) this.noted[had ? "delete" : "add"](nameOfKey(name));
+  }
+
+  notesOf(name: string): Copy[] {
+    return this.noted.size > 0 ? uncoveredNotes(name, this.#marksOf(name)) : [];
   }
 
   /** Those of one name's copies that no tombstone covers. */
@@ -203,7 +221,9 @@ export class MemoryState {
       owner.placements[last.index] = last;
     }
     placement.holds = undefined;
-    entry.placements = entry.placements.filter((other) => other !== placement);
+    this.#indexingNotes(placement, () => {
+      entry.placements = entry.placements.filter((other) => other !== placement);
+    });
     this.revision++;
     this.#count(placement, -1, { isOnly: !entry.placements.some((other) => other.name === name) });
   }

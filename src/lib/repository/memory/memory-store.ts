@@ -20,6 +20,7 @@ import {
 import { MemoryMember } from "./memory-member.ts";
 import { MemoryState } from "./memory-state.ts";
 import type { Entry, Placement, Server } from "./records.ts";
+import { merged } from "./sorted-names.ts";
 
 function activityOf(entry: Entry): FileActivity {
   const { live } = entry;
@@ -84,10 +85,15 @@ export class MemoryStore implements Store {
     const { prefix, after } = range;
     // No name starts with half a character.
     if (!prefix.isWellFormed()) return { names: [], loading: false };
-    return this.#page(this.#state.names.from(prefix, after?.toWellFormed()), range);
+    const { names, noted } = this.#state;
+    const files = names.from(prefix, after?.toWellFormed());
+    return this.#page(
+      range.notes && noted.size > 0 ? merged(files, noted.from(prefix, after?.toWellFormed())) : files,
+      range,
+    );
   }
 
-  #page(ordered: Iterable<string>, { prefix, limit }: Range): Page {
+  #page(ordered: Iterable<string>, { prefix, limit, notes: wantsNotes }: Range): Page {
     const { loading, servers } = this.#state;
     const names: StoredName[] = [];
     const page = {
@@ -103,7 +109,9 @@ export class MemoryStore implements Store {
       if (seen++ === limit) return { ...page, next: last };
       last = name;
       const stored = storedName(name, this.#state.uncovered(this.#state.find(name)?.placements ?? []));
-      if (stored) names.push(stored);
+      const notes = wantsNotes ? this.#state.notesOf(name) : undefined;
+      if (notes?.length) names.push({ name, locations: [], ...stored, notes });
+      else if (stored) names.push(stored);
     }
     return page;
   }

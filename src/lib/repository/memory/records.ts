@@ -1,8 +1,8 @@
 import type { Roster } from "../../codec/native/away-messages.ts";
-import type { Content, Location } from "../../codec/native/directory-messages.ts";
-import type { Tombstone } from "../../codec/native/record-fields.ts";
+import type { Location } from "../../codec/native/directory-messages.ts";
 import type { Address } from "../../core/address.ts";
-import type { Copy, Load } from "../choice.ts";
+import type { Content, Tombstone } from "../../model/entry.ts";
+import type { Load, NamedCopy } from "../choice.ts";
 import { FolderSummary } from "../folder-summary.ts";
 import type { MemberEvents, ServerFacts } from "../store.ts";
 import type { Swarm } from "../swarm.ts";
@@ -88,7 +88,7 @@ export class Server {
 }
 
 /** One server's copy of one name. */
-export class Placement implements Copy, Load {
+export class Placement implements NamedCopy, Load {
   readonly entry: Entry;
   readonly owner: Server;
   readonly name: string;
@@ -117,7 +117,7 @@ export class Placement implements Copy, Load {
     return this.owner.facts.id;
   }
 
-  get away(): Copy["away"] {
+  get away(): NamedCopy["away"] {
     const { absence } = this.owner;
     return absence && (absence.returning ? "returning" : "away");
   }

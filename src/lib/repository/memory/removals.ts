@@ -1,6 +1,5 @@
-import type { Tombstone } from "../../codec/native/record-fields.ts";
-import type { Traces } from "../../codec/native/record-messages.ts";
-import { highestCopy, highestTombstone, isCovered, rankOfCopy } from "../../codec/record-order.ts";
+import type { Copy, Tombstone, Traces } from "../../model/entry.ts";
+import { highestTombstone, isCovered, rankOfCopy, rankOfTombstone } from "../../model/order.ts";
 import { nameOfKey } from "../tombstones.ts";
 import type { Placement } from "./records.ts";
 
@@ -14,14 +13,31 @@ export function uncovered(copies: readonly Placement[], marks: readonly Placemen
   return copies.filter((copy) => !isCovered(copy.content, tombstoneOf(marks, copy.name)));
 }
 
-/** The recorded copies of `name` on connected servers that a tombstone or another record outranks. */
-export function outranked(name: string, all: readonly Placement[], marks: readonly Placement[]): Placement[] {
-  const copies = all.filter((copy) => copy.name === name && copy.content?.record);
-  const highest = rankOfCopy(highestCopy(copies)?.content);
+export function uncoveredNotes(name: string, marks: readonly Placement[]): Copy[] {
+  const highest = tombstoneOf(marks, name);
+  return marks.flatMap(({ name: key, server, tombstone }) =>
+    tombstone?.entry && nameOfKey(key) === name && !isCovered(tombstone.entry, highest)
+      ? { server, content: tombstone.entry }
+      : [],
+  );
+}
+
+/** The recorded entries of `name` on connected servers that a tombstone or another record outranks. */
+export function outranked(
+  name: string,
+  copies: readonly Placement[],
+  marks: readonly Placement[],
+): Placement[] {
+  const entries = [...copies, ...marks].flatMap((placement) => {
+    const rank =
+      nameOfKey(placement.name) === name && rankOfCopy(placement.content ?? placement.tombstone?.entry);
+    return rank ? { placement, rank } : [];
+  });
   const tombstone = tombstoneOf(marks, name);
-  return copies.filter(
-    ({ owner, content }) =>
-      !owner.departed && (rankOfCopy(content) !== highest || isCovered(content, tombstone)),
+  const highest =
+    [tombstone ? rankOfTombstone(tombstone) : "", ...entries.map(({ rank }) => rank)].sort().at(-1) ?? "";
+  return entries.flatMap(({ placement, rank }) =>
+    rank < highest && !placement.owner.departed ? placement : [],
   );
 }
 

@@ -1,5 +1,5 @@
 import { required } from "../../core/assert.ts";
-import { nameOfSortKey, sortKey } from "../../core/name-order.ts";
+import { compareNames, nameOfSortKey, sortKey } from "../../core/name-order.ts";
 
 const RUN_LENGTH_MAX = 256;
 /** Names that are put in their places together. In order, that takes half the time: about 10 ms for these. */
@@ -64,7 +64,7 @@ export class SortedNames {
   }
 
   /** The names from `first` on that come after `after`. The set must not change meanwhile. */
-  *from(first: string, after?: string): Generator<string> {
+  *from(first: string, after?: string): Generator<string, undefined> {
     this.#placePending();
     const isPastFirst = after !== undefined && sortKey(after) >= sortKey(first);
     // No name has a NUL, so no key lies between that of `after` and this one.
@@ -75,4 +75,15 @@ export class SortedNames {
         yield nameOfSortKey(run[index] as string);
     }
   }
+}
+
+/** Two runs of names in listing order as one, with no name twice. */
+export function* merged(first: Iterable<string>, second: Iterator<string, undefined>): Generator<string> {
+  let other = second.next().value;
+  for (const name of first) {
+    for (; other !== undefined && compareNames(other, name) <= 0; other = second.next().value)
+      if (other !== name) yield other;
+    yield name;
+  }
+  for (; other !== undefined; other = second.next().value) yield other;
 }

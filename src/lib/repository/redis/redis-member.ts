@@ -8,8 +8,8 @@ import {
   type Slot,
   type Want,
 } from "../../codec/native/directory-messages.ts";
-import { Count } from "../../codec/native/fields.ts";
 import { isKind } from "../../core/errors.ts";
+import { Count } from "../../core/fields.ts";
 import { canonicalName } from "../../core/names.ts";
 import {
   changedIdError,

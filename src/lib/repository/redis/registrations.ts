@@ -1,7 +1,7 @@
 import * as v from "valibot";
-import { rankOfCopy, rankOfTombstone } from "../../codec/record-order.ts";
 import { formatAddress } from "../../core/address.ts";
 import { DfrError } from "../../core/errors.ts";
+import { rankOf, rankOfCopy, rankOfTombstone } from "../../model/order.ts";
 import {
   idTakenError,
   limitError,
@@ -61,9 +61,10 @@ function fileOf({
       max: 0,
       busy,
       rank: rankOfTombstone(tombstone),
+      note: tombstone.entry && (rankOfCopy(tombstone.entry) ?? ""),
       json: members({ tombstone }),
     };
-  const { mtimeMs, sha256, size, damaged } = content ?? {};
+  const { sha256, size, damaged, executable } = content ?? {};
   const json = members({ host, port, content });
   return {
     ...spelled(name),
@@ -71,7 +72,8 @@ function fileOf({
     max: maxClients,
     busy,
     settling,
-    mtimeMs,
+    rankMs: content && rankOf(content),
+    executable,
     sha256,
     size,
     damaged,

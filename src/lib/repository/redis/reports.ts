@@ -6,18 +6,21 @@ import {
   type RepositoryStatus,
   ServerStatus,
 } from "../../codec/native/directory-messages.ts";
-import { Count, Name } from "../../codec/native/fields.ts";
-import { LookUpReply, type Traces } from "../../codec/native/record-messages.ts";
+import { LookUpReply } from "../../codec/native/record-messages.ts";
+import { Count, Name } from "../../core/fields.ts";
 import { sortKey } from "../../core/name-order.ts";
+import { Traces } from "../../model/entry.ts";
 import { statusOf } from "../status.ts";
 import type { Page, Range, StoredName } from "../store.ts";
 import { STEP } from "./script.ts";
 import type { Shard } from "./shard.ts";
 import { type Shards, spelled } from "./shards.ts";
 
-const Names = v.object({ loading: v.boolean(), names: v.array(Name), away: v.array(AwayServer) });
-/** The whole copies, whether one is settling, and the copies that are away. */
-const Found = v.nullable(v.tuple([v.array(Location), v.boolean(), v.array(Location)]));
+const Names = v.object({ loading: v.boolean(), lists: v.array(v.array(Name)), away: v.array(AwayServer) });
+/** The whole copies, whether one is settling, the copies that are away, and the notes. */
+const Found = v.nullable(
+  v.tuple([v.array(Location), v.boolean(), v.array(Location), Traces.entries.tombstones]),
+);
 const Locations = v.object({ loading: v.boolean(), found: v.array(Found) });
 const Servers = v.object({
   names: Count,
@@ -36,18 +39,24 @@ function awayIn(parts: readonly { away: AwayServer[] }[]): AwayServer[] {
 /** The next names over all shards, as far as every shard has been read. */
 async function nextNames(
   shards: Shards,
-  { prefix, after, limit }: Range,
+  { prefix, after, limit, notes }: Range,
 ): Promise<{ names: string[]; more: boolean; loading: boolean; away: AwayServer[] }> {
   const each = Math.min(limit, Math.ceil((2 * limit) / shards.all.length) + 4) + 1;
   const from =
     after !== undefined && sortKey(after.toWellFormed()) >= sortKey(prefix)
       ? after.toWellFormed()
       : undefined;
-  const op = { op: "names", prefix, after: from, limit: each };
+  const op = {
+    op: "names",
+    prefix,
+    after: from,
+    limit: each,
+    indexes: notes ? ["index", "notes"] : ["index"],
+  };
   const pages = await Promise.all(shards.all.map((shard) => shard.ask(op, Names, each)));
-  const unfinished = new Set(pages.flatMap(({ names }) => names[each - 1] ?? []));
-  const merged = pages
-    .flatMap(({ names }) => names.map((name) => ({ name, key: sortKey(name) })))
+  const lists = pages.flatMap((page) => page.lists);
+  const unfinished = new Set(lists.flatMap((names) => names[each - 1] ?? []));
+  const merged = Array.from(new Set(lists.flat()), (name) => ({ name, key: sortKey(name) }))
     .sort((a, b) => (a.key < b.key ? -1 : 1))
     .map(({ name }) => name);
   const gap = merged.findIndex((name) => unfinished.has(name));
@@ -71,7 +80,7 @@ export async function listNames(shards: Shards, range: Range): Promise<Page> {
       Map.groupBy(page.names, (name) => shards.of(name)),
       async ([shard, names]) => {
         const reply = await shard.ask(
-          { op: "locations", files: names.map(spelled) },
+          { op: "locations", files: names.map(spelled), notes: range.notes },
           Locations,
           names.length,
         );
@@ -87,8 +96,15 @@ export async function listNames(shards: Shards, range: Range): Promise<Page> {
     if (copies === undefined) return { names, next: last, loading, away: page.away };
     last = name;
     if (!copies) continue;
-    const [locations, settling, away] = copies;
-    names.push({ name, locations, ...(settling && { settling }), ...(away.length > 0 && { away }) });
+    const [locations, settling, away, marks] = copies;
+    const notes = marks.map(({ server, tombstone }) => ({ server, content: tombstone.entry }));
+    names.push({
+      name,
+      locations,
+      ...(settling && { settling }),
+      ...(away.length > 0 && { away }),
+      ...(notes.length > 0 && { notes }),
+    });
   }
   return { names, next: page.more ? last : undefined, loading, away: page.away };
 }

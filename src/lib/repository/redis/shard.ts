@@ -1,6 +1,6 @@
 import * as v from "valibot";
-import { Count } from "../../codec/native/fields.ts";
 import { DfrError } from "../../core/errors.ts";
+import { Count } from "../../core/fields.ts";
 import { debugError } from "../../core/log.ts";
 import { ignoreFailure } from "../../core/tasks.ts";
 import { type Clock, nextTurn } from "../../core/time.ts";

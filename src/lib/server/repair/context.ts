@@ -1,28 +1,18 @@
 import { Command } from "../../codec/native/codes.ts";
-import { BATCH_NAMES_MAX, type ServerStatus } from "../../codec/native/directory-messages.ts";
-import { COMMAND_BYTES_MAX } from "../../codec/native/frame.ts";
-import type { Traces } from "../../codec/native/record-messages.ts";
+import type { ServerStatus } from "../../codec/native/directory-messages.ts";
 import { ListServersReply } from "../../codec/native/repair-messages.ts";
 import { DfrError } from "../../core/errors.ts";
 import type { Log } from "../../core/log.ts";
 import { onAbort } from "../../core/tasks.ts";
+import type { Traces } from "../../model/entry.ts";
+import { NO_TRACES } from "../../model/entry.ts";
+import type { Clocks } from "../../model/lifetimes.ts";
+import { type Fleet, namesToLookUp, type Subject, subjectsOf, withHandedOver } from "../../model/repair.ts";
 import type { Connection } from "../../net/native/connection.ts";
 import { ConnectionPool } from "../../net/native/connection-pool.ts";
 import type { Directories } from "../../net/native/directories.ts";
-import {
-  type Fleet,
-  namesToLookUp,
-  type Subject,
-  subjectsOf,
-  withHandedOver,
-} from "../../repository/repair-policy.ts";
 import { asSeenFrom } from "../../transfer/locate/directory-session.ts";
-import type { Clocks } from "../../volume/records/lifetimes.ts";
 import type { Volume } from "../../volume/volume.ts";
-
-const NO_TRACES: Traces = { copies: [], tombstones: [] };
-/** JSON may need six bytes for one character of a name. */
-const BATCH_CHARACTERS_MAX = COMMAND_BYTES_MAX / 8;
 
 /** The connection of a directory that knows all our files, and our id there. */
 export interface DirectoryLink {
@@ -79,24 +69,9 @@ export async function sight(
     clocks: volume.records.directory.clocks,
   };
   const found = new Map(asked.map((name, index) => [name, findings.found[index] ?? NO_TRACES]));
-  const tracesOf = (name: string): Traces => {
-    const traces = found.get(name) ?? NO_TRACES;
-    return retiring ? withHandedOver(name, traces, retiring, known.clocks) : traces;
-  };
+  const foundOf = (name: string): Traces => found.get(name) ?? NO_TRACES;
+  const tracesOf = retiring ? (name: string): Traces => withHandedOver(name, foundOf, retiring) : foundOf;
   return { ...known, self, subjects: subjectsOf(names, tracesOf, known) };
-}
-
-/** Cuts names into groups that fit in one command. */
-export function* batchesOf(names: Iterable<string>): Generator<string[]> {
-  let batch: string[] = [];
-  let characters = 0;
-  for (const name of names) {
-    characters += name.length + 32;
-    if (batch.push(name) < BATCH_NAMES_MAX && characters < BATCH_CHARACTERS_MAX) continue;
-    yield batch;
-    [batch, characters] = [[], 0];
-  }
-  if (batch.length > 0) yield batch;
 }
 
 /** Lends connections to other servers, and closes them all afterwards, or when `signal` aborts. */

@@ -1,4 +1,3 @@
-import fs from "node:fs";
 import {
   BUNDLE_BYTES_MAX,
   BUNDLED_FILE_BYTES_MAX,
@@ -15,6 +14,7 @@ import { debugError } from "../../core/log.ts";
 import { quoted } from "../../core/names.ts";
 import { forEachConcurrently } from "../../core/tasks.ts";
 import { Turns } from "../../core/time.ts";
+import type { Recorded } from "../../model/entry.ts";
 import { type Bundle, requestBundle } from "../../net/native/bundle-requests.ts";
 import type { Connection } from "../../net/native/connection.ts";
 import type { ConnectionPool } from "../../net/native/connection-pool.ts";
@@ -22,11 +22,10 @@ import { isNear } from "../../net/request-window.ts";
 import type { Requester } from "../../net/transfer-log.ts";
 import { readRange } from "../../transfer/read-range.ts";
 import { NativeSource } from "../../transfer/sources/source.ts";
-import type { RecordedContent } from "../../volume/records/review.ts";
+import type { Attributes, StagedFile } from "../../volume/stage/staged-file.ts";
+import type { StagingArea } from "../../volume/stage/staging-area.ts";
+import type { Upload } from "../../volume/stage/upload.ts";
 import type { Volume } from "../../volume/volume.ts";
-import type { StagingArea } from "../../volume/write/folders/staging-area.ts";
-import type { Attributes, StagedFile } from "../../volume/write/staged-file.ts";
-import type { Upload } from "../../volume/write/upload.ts";
 
 const TRANSFERS_AT_ONCE = 2;
 /** Parts have 1 MiB. On a short link, few keep up, and they stay in the processor's cache. */
@@ -38,17 +37,15 @@ const TURN_MS = 4;
 /** One version of a name, and the servers that have it. */
 export interface Wanted {
   readonly name: string;
-  readonly content: RecordedContent;
+  readonly content: Recorded;
   readonly sha256: string;
   /** Never empty. */
   readonly sources: readonly ServerStatus[];
-  /** The permission bits, if a manifest gives them. */
-  readonly mode?: number;
 }
 
 function attributesOf({ content, sha256 }: Wanted): Attributes & { sha256: string } {
-  const { mtimeMs, executable = false, record } = content;
-  return { sha256, mtimeMs, executable, terms: { restore: record } };
+  const { mtimeMs, executable = false } = content;
+  return { sha256, mtimeMs, executable, restores: { ...content, sha256, damaged: undefined } };
 }
 
 /** Groups small files that have the same first source. A large file is a group of its own. */
@@ -95,18 +92,17 @@ export class Copier {
       try {
         for (const file of group) {
           try {
-            const one = staged.get(file) ?? (await this.stage(file));
-            staged.set(file, one);
-            if (file.mode !== undefined) fs.chmodSync(one.working.path, file.mode);
+            if (!staged.has(file)) staged.set(file, await this.stage(file));
           } catch (error) {
             this.#signal.throwIfAborted();
-            if (staged.has(file)) debugError(`set the mode of ${quoted(file.name)}`, error);
-            else failures.set(file.name, asDfrError(error));
+            failures.set(file.name, asDfrError(error));
           }
         }
       } finally {
         const all = [...staged.values()];
-        for (const [index, outcome] of (await this.#volume.uploads.publisher.publish(all)).entries())
+        for (const [index, outcome] of (
+          await this.#volume.uploads.publish(all, { door: "repair", peer: "" })
+        ).entries())
           if (outcome instanceof DfrError)
             failures.set(required(all[index], "the staged file").name, outcome);
       }

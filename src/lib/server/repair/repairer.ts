@@ -1,4 +1,3 @@
-import type { FileRecord } from "../../codec/native/record-fields.ts";
 import type {
   ListServersReply,
   RestoreFiles,
@@ -8,12 +7,12 @@ import type {
 import { Condition } from "../../core/condition.ts";
 import { DfrError, isKind, messageOf } from "../../core/errors.ts";
 import { debugError } from "../../core/log.ts";
-import { isManifestName, parentName } from "../../core/names.ts";
-import { sleep } from "../../core/time.ts";
+import { isManifestName, parentName, quoted } from "../../core/names.ts";
+import { sleep, within } from "../../core/time.ts";
 import type { RepairDesk } from "../../doors/context.ts";
-import { needsCare } from "../../repository/repair-policy.ts";
-import type { CatalogEntry } from "../../volume/catalog.ts";
-import { listServers, type RepairContext } from "./context.ts";
+import { needsCare, standingOf } from "../../model/repair.ts";
+import type { KeptEntry } from "../../volume/table/record-lines.ts";
+import { listServers, type RepairContext, sight } from "./context.ts";
 import { Restorer } from "./restorer.ts";
 import { Retirement } from "./retirement.ts";
 import { Round, type RoundOptions } from "./round.ts";
@@ -31,6 +30,8 @@ const RETRY_MS_MIN = 500;
 const RETRY_MS_MAX = 60_000;
 /** Further names wait for a survey, which then comes sooner. */
 const RETRY_NAMES_MAX = 10_000;
+/** An uploader waits this long for the further copies. FTP clients hang up after a minute of silence. */
+const REPLICATE_MS_MAX = 30_000;
 const OVERFLOW_SURVEY_MS = 600_000;
 
 /** Names that wait for a round. */
@@ -69,8 +70,8 @@ export class Repairer implements RepairDesk {
   readonly #retries = new Queue();
   /** Folders whose manifest has gone. */
   readonly #leftFolders = new Queue();
-  /** The record with which each entry was last queued. A download also reports its entry as changed. */
-  readonly #queued = new WeakMap<CatalogEntry, FileRecord>();
+  /** What has been queued as it is now. A download also reports its file as changed. */
+  readonly #queued = new WeakSet<KeptEntry>();
   readonly #surveyDue = new Condition();
   #isSurveyDue = false;
   #nextSurveyMs = Number.POSITIVE_INFINITY;
@@ -82,6 +83,7 @@ export class Repairer implements RepairDesk {
     this.#context = { ...context, sawServers: (list) => this.#sawServers(list) };
     this.#restorer = new Restorer(this.#context);
     context.volume.catalog.onChange((name) => this.#noteChange(name));
+    context.volume.catalog.onOtherChange((name) => this.#noteChange(name));
   }
 
   get isRetired(): boolean {
@@ -121,6 +123,26 @@ export class Repairer implements RepairDesk {
     return this.#restorer.restore(request, signal);
   }
 
+  /** Makes the copies that a name lacks, now. Resolves to how many it lacks after that, or after `REPLICATE_MS_MAX`. */
+  async replicate(name: string, signal: AbortSignal): Promise<number> {
+    const { volume } = this.#context;
+    const file = volume.catalog.fileAt(volume.catalog.get(name)?.target ?? name);
+    const copies = (file && volume.records.recordOf(file)?.copies) ?? 1;
+    if (!file || copies === 1) return 0;
+    const count = async (): Promise<number> => {
+      await volume.hasher.hurry(file, signal);
+      await this.#round([file.name], { cause: "change", signal });
+      const sighting = await sight(this.#context, [file.name]);
+      return Math.min(
+        ...sighting.subjects.map((subject) => standingOf(subject, sighting)?.holders.length ?? copies),
+      );
+    };
+    const made = await within(REPLICATE_MS_MAX, count()).catch((error) =>
+      debugError(`copy ${quoted(name)}`, error),
+    );
+    return Math.max(0, copies - (made ?? 1));
+  }
+
   retire(signal: AbortSignal): RetireReply {
     const current = this.#retirement;
     if (current && (current.signal === signal || current.work.isDone)) return current.work.progress;
@@ -137,16 +159,17 @@ export class Repairer implements RepairDesk {
 
   #noteChange(name: string): void {
     const { catalog, records } = this.#context.volume;
-    const record = records.store.fileOf(name)?.record;
+    const kept = records.store.entryOf(name);
     const entry = catalog.get(name);
     // Without a directory, the survey after the next registration finds it.
     if (!this.#context.link()) return;
     if (!entry && isManifestName(name)) this.#leftFolders.add(parentName(name));
-    if (!record || record.source === "upstream") return;
-    if (entry && (entry.damaged || !entry.sha256)) this.#queued.delete(entry);
-    if (!entry || entry.damaged) this.#losses.add(name);
-    else if (entry.sha256 && needsCare(name, record) && this.#queued.get(entry) !== record) {
-      this.#queued.set(entry, record);
+    if (!kept || kept.record.source === "upstream") return;
+    const own = records.entryAt(name);
+    if (!own?.sha256) this.#queued.delete(kept);
+    if (entry ? entry.damaged : !catalog.otherAt(name)) this.#losses.add(name);
+    else if (own?.sha256 && needsCare(name, kept.record) && !this.#queued.has(kept)) {
+      this.#queued.add(kept);
       this.#changes.add(name);
     }
   }
@@ -192,7 +215,7 @@ export class Repairer implements RepairDesk {
     for (;;) {
       const folders = await this.#leftFolders.take(CHANGE_QUIET_MS, signal);
       const isBelow = (name: string): boolean =>
-        name !== "" && (folders.has(parentName(name)) || isBelow(parentName(name)));
+        folders.has(name) || (name !== "" && isBelow(parentName(name)));
       for (const [name, kept] of this.#context.volume.records.store.entries()) {
         if (kept && "record" in kept && kept.record.source === "repair" && isBelow(name))
           this.#changes.add(name);
@@ -232,7 +255,7 @@ export class Repairer implements RepairDesk {
     const round = new Round(this.#context, { ...options, restorer: this.#restorer, later });
     try {
       // A file that was removed through a door has lost its record by now.
-      await round.run(Iterator.from(names).filter((name) => volume.records.store.fileOf(name)));
+      await round.run(Iterator.from(names).filter((name) => volume.records.store.entryOf(name)));
       const [refusal] = round.refusals;
       if (refusal) this.#complain(`${refusal[0]} could not restore a copy: ${refusal[1]}`);
     } catch (error) {

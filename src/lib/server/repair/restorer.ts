@@ -1,21 +1,28 @@
 import fs from "node:fs";
-import type { ManifestEntry } from "../../codec/manifest.ts";
+import { commandBatches } from "../../codec/native/directory-messages.ts";
 import type { RestoreFiles, RestoreFilesReply } from "../../codec/native/repair-messages.ts";
 import { failureOf } from "../../codec/native/staging-messages.ts";
-import { rankOfTombstone } from "../../codec/record-order.ts";
 import { Condition } from "../../core/condition.ts";
 import { asDfrError, DfrError } from "../../core/errors.ts";
-import { childName, isManifestName, parentName, quoted } from "../../core/names.ts";
+import { nameFilter } from "../../core/name-filter.ts";
+import { isManifestName, nameAt, parentName, quoted } from "../../core/names.ts";
 import { plural } from "../../core/plural.ts";
 import { forEachConcurrently } from "../../core/tasks.ts";
 import { textHash } from "../../core/text-hash.ts";
+import type { FileRecord, Recorded } from "../../model/entry.ts";
+import { traitsOf } from "../../model/entry.ts";
+import type { Manifest } from "../../model/manifest.ts";
+import { contentOfEntry } from "../../model/manifest.ts";
+import { currentIn, isCovered, rankOfTombstone, tombstoneIn } from "../../model/order.ts";
+import { type Subject, standingOf } from "../../model/repair.ts";
+import { wantedPaths } from "../../model/version.ts";
 import type { ConnectionPool } from "../../net/native/connection-pool.ts";
-import { type Subject, standingOf } from "../../repository/repair-policy.ts";
-import { loadManifest } from "../../volume/write/folders/journal.ts";
-import { modeOnServer } from "../../volume/write/folders/version-check.ts";
-import { batchesOf, type RepairContext, type Sighting, sight, withPool } from "./context.ts";
+import type { Step } from "../../volume/commit/commit.ts";
+import { commitSteps } from "../../volume/commit/commit.ts";
+import { Edit } from "../../volume/commit/edit.ts";
+import { loadManifest } from "../../volume/commit/journal.ts";
+import { type RepairContext, type Sighting, sight, withPool } from "./context.ts";
 import { Copier, type Wanted } from "./copier.ts";
-import { dropRemoved, placeEntries, placeManifest } from "./folder-parts.ts";
 
 /** One batch is copied while the directory is asked about the next. */
 const BATCHES_AT_ONCE = 2;
@@ -56,7 +63,7 @@ export class Restorer {
     );
     const failures = await withPool(this.#context, signal, async (pool) => {
       const order = { retiring, pool, copier: new Copier(volume, pool, signal), signal, restored: 0 };
-      const failed: Failures = await this.#restoreFiles(files, order);
+      const failed: Failures = await this.#restoreEntries(files, order);
       for (const name of manifests) {
         await this.#alone([name], signal, () => this.#restoreFolder(name, order)).catch((error) => {
           signal.throwIfAborted();
@@ -83,7 +90,7 @@ export class Restorer {
       const kept = records.store.get(name);
       // A record that the tombstone covers is replaced by one at its review.
       if (!kept || ("tombstone" in kept && rankOfTombstone(kept.tombstone) < rankOfTombstone(tombstone)))
-        records.setTombstone(name, { ...tombstone, claim: undefined });
+        records.setTombstone(name, { versionMs: tombstone.versionMs, expired: tombstone.expired });
     }
     await records.store.sync();
     await this.#context.volume.announced();
@@ -106,8 +113,8 @@ export class Restorer {
     const { catalog, records, uploads } = this.#context.volume;
     const { name } = subject;
     const standing = standingOf(subject, sighting);
-    const present = catalog.get(name);
-    if (!standing || (standing.sha256 && present?.sha256 === standing.sha256)) return undefined;
+    const present = catalog.fileAt(name);
+    if (!standing || (standing.sha256 && records.entryAt(name)?.sha256 === standing.sha256)) return undefined;
     const { content, sha256, holders } = standing;
     if (present?.settling || uploads.isReceiving(name))
       throw new DfrError("busy", `${quoted(name)} is being written.`);
@@ -120,24 +127,46 @@ export class Restorer {
     return { name, content, sha256, sources: [...others.slice(first), ...others.slice(0, first)] };
   }
 
-  #restoreFiles(names: string[], order: Order, modes?: ReadonlyMap<string, number>): Promise<Failures> {
+  /** `listed` has what a manifest says of the names, with the manifest's record. */
+  #restoreEntries(names: string[], order: Order, listed?: ReadonlyMap<string, Recorded>): Promise<Failures> {
+    const { volume } = this.#context;
     return this.#alone(names, order.signal, async () => {
       const failures: Failures = new Map();
       if (names.length === 0) return failures;
       const sighting = await sight(this.#context, names, order.retiring);
-      const files: Wanted[] = [];
-      let room = this.#context.volume.freeBytes;
+      const [files, steps]: [Wanted[], Step[]] = [[], []];
+      const removals: RestoreFiles["tombstones"] = [];
+      let room = volume.freeBytes;
       for (const subject of sighting.subjects) {
+        const { name, traces } = subject;
+        const [pushed, tombstone] = [listed?.get(name), tombstoneIn(traces)];
         try {
           const wanted = this.#wanted(subject, sighting);
-          if (!wanted) continue;
-          if (wanted.content.size > room) throw noRoom(subject.name);
-          room -= wanted.content.size;
-          files.push({ ...wanted, mode: modes?.get(subject.name) });
+          // A released server tells of links, folders and modes only in its manifests.
+          const isUntold = pushed !== undefined && pushed.record.writer === undefined;
+          if (wanted?.content.kind) steps.push({ name, entry: wanted.content });
+          else if (wanted) {
+            if (wanted.content.size > room) throw noRoom(name);
+            room -= wanted.content.size;
+            files.push(
+              isUntold && pushed.sha256 === wanted.sha256
+                ? { ...wanted, content: { ...traitsOf(pushed), ...wanted.content } }
+                : wanted,
+            );
+          } else if (pushed && !currentIn(traces)) {
+            // Without its tombstone, a name that the manifest lists would count as lost.
+            if (tombstone && isCovered(pushed, tombstone)) removals.push({ name, tombstone });
+            else if (pushed.kind && (isUntold || !volume.records.directory.hasNotes))
+              steps.push({ name, entry: pushed });
+          }
         } catch (error) {
-          failures.set(subject.name, asDfrError(error));
+          failures.set(name, asDfrError(error));
         }
       }
+      await this.#adopt(removals);
+      const { outcomes } = steps.length > 0 ? await commitSteps(volume, { steps }) : { outcomes: [] };
+      for (const [index, { name }] of steps.entries())
+        if (outcomes[index] instanceof DfrError) failures.set(name, outcomes[index]);
       const failed = await order.copier.copy(files);
       order.restored += files.length - failed.size;
       this.restored += files.length - failed.size;
@@ -157,37 +186,56 @@ export class Restorer {
       const staged = await order.copier.stage(wanted, area);
       const [outcome] = await area.accept([staged]);
       if (outcome instanceof DfrError) throw outcome;
-      const stagedPath = area.pathOf(name, wanted.sha256);
-      const { header, entries } = await loadManifest(fs.openSync(stagedPath, "r"), wanted.sha256);
-      await dropRemoved(volume, name, { header, entries, versionMs: wanted.content.record.versionMs });
-      await this.#restoreListed(folder, entries, order);
-      await placeEntries(volume, { folder, entries, sources: wanted.sources, pool: order.pool });
-      await placeManifest(volume, staged, stagedPath, order.signal);
+      const from = area.pathOf(name, wanted.sha256);
+      const manifest = await loadManifest(fs.openSync(from, "r"), wanted.sha256);
+      await this.#dropUnlisted(name, manifest, wanted.content.record.versionMs);
+      await this.#restoreListed(folder, manifest, wanted.content.record, order);
+      await volume.commit({ steps: [{ ...staged.step, from }] });
     } finally {
       await volume.versions.closeArea(area);
     }
   }
 
-  /** Each file is taken as it is now, so a later change or removal of one is not undone. */
-  async #restoreListed(folder: string, entries: readonly ManifestEntry[], order: Order): Promise<void> {
+  /** For a server that has missed a push with `delete`. Removes what our old manifest lists and the new one does not. */
+  async #dropUnlisted(manifestName: string, { header, entries }: Manifest, versionMs: number): Promise<void> {
+    const { volume } = this.#context;
+    const { catalog, records } = volume;
+    const old = catalog.get(manifestName);
+    if (!header.mirror || !old?.sha256) return;
+    const [{ takes }, wanted, edit] = [nameFilter(header.mirror), wantedPaths(entries), new Edit(volume)];
+    for (const { path, kind } of (await loadManifest(volume.openVersion(old), old.sha256)).entries) {
+      const name = nameAt(parentName(manifestName), path);
+      const record = records.store.entryOf(name)?.record;
+      if (!record || record.versionMs >= versionMs || wanted.has(path) || !takes(path, kind === "folder"))
+        continue;
+      edit.dropRecorded(name, { versionMs: record.versionMs });
+      await edit.pause();
+    }
+    await edit.finish();
+  }
+
+  /** Each entry is taken as it is now, so a later change or removal of one is not undone. */
+  async #restoreListed(
+    folder: string,
+    { entries }: Manifest,
+    record: FileRecord,
+    order: Order,
+  ): Promise<void> {
     const { catalog, records, freeBytes } = this.#context.volume;
-    const names: string[] = [];
-    const modes = new Map<string, number>();
+    const listed = new Map<string, Recorded>();
     let bytes = 0;
     for (const entry of entries) {
-      if (entry.kind !== "file") continue;
-      const name = childName(folder, entry.path);
-      const present = catalog.get(name);
+      const name = nameAt(folder, entry.path);
+      const present = catalog.fileAt(name);
       // It was put there by hand, and stays. Its name is repaired by itself, on another server.
-      if (present && !present.settling && !records.recordOf(present)) continue;
-      names.push(name);
-      if (entry.mode !== undefined) modes.set(name, modeOnServer("file", entry.mode));
-      if (!present) bytes += entry.size;
+      if (name === "" || (present && !present.settling && !records.recordOf(present))) continue;
+      listed.set(name, { ...contentOfEntry(entry), record });
+      if (!present && entry.kind === "file") bytes += entry.size;
     }
     if (bytes > freeBytes) throw noRoom(folder);
-    await forEachConcurrently(batchesOf(names), BATCHES_AT_ONCE, async (batch) => {
+    await forEachConcurrently(commandBatches(listed.keys()), BATCHES_AT_ONCE, async (batch) => {
       // A file that is lost everywhere must not keep the rest of its folder short of copies.
-      const failures = (await this.#restoreFiles(batch, order, modes)).values();
+      const failures = (await this.#restoreEntries(batch, order, listed)).values();
       const failure = failures.find(({ kind }) => kind !== "not-found");
       if (failure) throw failure;
     });

@@ -1,11 +1,13 @@
+import { commandBatches } from "../../codec/native/directory-messages.ts";
 import type { RetireReply } from "../../codec/native/repair-messages.ts";
 import { option } from "../../core/advice.ts";
 import { asDfrError, DfrError, isKind } from "../../core/errors.ts";
 import { isManifestName, parentName, quoted } from "../../core/names.ts";
 import { plural } from "../../core/plural.ts";
 import { sleep } from "../../core/time.ts";
+import { recordLooseEntries } from "../../volume/commit/keep.ts";
 import { labelOf } from "../../volume/scan/unreadable.ts";
-import { batchesOf, listServers, type RepairContext } from "./context.ts";
+import { listServers, type RepairContext } from "./context.ts";
 import type { Restorer } from "./restorer.ts";
 import { askServer, Round } from "./round.ts";
 import { SIGHTING_MS_MAX } from "./surplus.ts";
@@ -65,14 +67,18 @@ export class Retirement {
 
   #allNames(): Set<string> {
     const { volume } = this.#context;
-    const own = volume.catalog.entries().filter((entry) => !volume.upstreams?.isCached(entry));
-    return new Set(own.map(({ name }) => name));
+    const files = volume.catalog
+      .entries()
+      .filter((entry) => entry.target === undefined && !volume.upstreams?.isCached(entry));
+    const others = volume.catalog.others().filter(([name]) => volume.records.entryAt(name));
+    return new Set([...files.map(({ name }) => name), ...others.map(([name]) => name)]);
   }
 
   async #run(): Promise<void> {
     const { volume } = this.#context;
     const signal = this.#signal;
     await this.#untilAnnounced();
+    if (volume.records.directory.hasNotes) await recordLooseEntries(volume, "");
     await this.#handOverFiles();
     while (!volume.uploads.isIdle || volume.versions.isPushing("")) await sleep(POLL_MS, signal);
     // Until now another server may have dropped a surplus copy, because it still counted ours.
@@ -141,7 +147,7 @@ export class Retirement {
     const { records } = this.#context.volume;
     const { servers } = await listServers(this.#context);
     const keepers = servers.filter(({ writable, epoch }) => writable && epoch !== undefined);
-    for (const names of batchesOf(records.tombstoneNames())) {
+    for (const names of commandBatches(records.tombstoneNames())) {
       const tombstones = names.flatMap((name) => {
         const tombstone = records.store.tombstoneOf(name);
         return tombstone ? { name, tombstone } : [];

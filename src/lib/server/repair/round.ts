@@ -1,5 +1,6 @@
 import { Command } from "../../codec/native/codes.ts";
 import type { ServerStatus } from "../../codec/native/directory-messages.ts";
+import { commandBatches } from "../../codec/native/directory-messages.ts";
 import { type RestoreFiles, RestoreFilesReply } from "../../codec/native/repair-messages.ts";
 import { errorOf } from "../../codec/native/staging-messages.ts";
 import { formatAddress } from "../../core/address.ts";
@@ -8,8 +9,9 @@ import { asDfrError, type DfrError, isKind, messageOf } from "../../core/errors.
 import { debug, debugError } from "../../core/log.ts";
 import { isManifestName, quoted } from "../../core/names.ts";
 import { plural } from "../../core/plural.ts";
-import { planRepair, type View } from "../../repository/repair-policy.ts";
-import { batchesOf, type RepairContext, type Sighting, sight, withPool } from "./context.ts";
+import { appendTo } from "../../core/tasks.ts";
+import { planRepair, type View } from "../../model/repair.ts";
+import { type RepairContext, type Sighting, sight, withPool } from "./context.ts";
 import type { Restorer } from "./restorer.ts";
 import { dropSurplus } from "./surplus.ts";
 
@@ -31,10 +33,6 @@ export interface RoundOptions {
 interface Tries {
   readonly passedOver: Set<string>;
   refusal?: string;
-}
-
-function addTo<Key>(lists: Map<Key, string[]>, key: Key, name: string): void {
-  if (!lists.get(key)?.push(name)) lists.set(key, [name]);
 }
 
 /** Sends `restore_files`, and waits until the other server is done. */
@@ -68,12 +66,12 @@ export class Round {
 
   /** Names with one copy are repaired as they are met, and the others afterwards, the fewest first. */
   async run(names: Iterable<string>): Promise<void> {
-    for (const batch of batchesOf(names)) await this.#work(batch, 1);
+    for (const batch of commandBatches(names)) await this.#work(batch, 1);
     while (this.#deferred.size > 0) {
       const copies = Math.min(...this.#deferred.keys());
       const waiting = this.#deferred.get(copies) ?? [];
       this.#deferred.delete(copies);
-      for (const batch of batchesOf(waiting)) {
+      for (const batch of commandBatches(waiting)) {
         if (this.#options.isOvertaken?.()) return;
         await this.#work(batch, copies);
       }
@@ -82,8 +80,9 @@ export class Round {
 
   #causeFor(name: string, cause: View["cause"]): View["cause"] {
     const { catalog, records } = this.#context.volume;
-    const entry = catalog.get(name);
-    const hasLost = records.store.fileOf(name) !== undefined && (!entry || entry.damaged !== undefined);
+    const isGone = !catalog.get(name) && !catalog.otherAt(name);
+    const hasLost =
+      records.store.entryOf(name) !== undefined && (isGone || catalog.get(name)?.damaged !== undefined);
     return hasLost && cause !== "retire" ? "loss" : cause;
   }
 
@@ -108,21 +107,21 @@ export class Round {
         if (plan.again) later(name);
         if (plan.action === "short") short?.(name, refusal);
         if (plan.action === "none" || plan.action === "drop") fine?.(name);
-        if (plan.action === "drop") for (const id of plan.servers) addTo(drops, id, name);
+        if (plan.action === "drop") for (const id of plan.servers) appendTo(drops, id, name);
         if (plan.action !== "copy") continue;
-        if (plan.copies > copiesMax) addTo(this.#deferred, plan.copies, name);
+        if (plan.copies > copiesMax) appendTo(this.#deferred, plan.copies, name);
         else {
           open.push(name);
           if (home && !this.#homesDone.has(home.name)) homes.add(home.name);
           if (isManifestName(name)) this.#homesDone.add(name);
-          for (const id of plan.targets) addTo(copies, id, name);
+          for (const id of plan.targets) appendTo(copies, id, name);
         }
       }
       await this.#drop(drops, sighting);
       names = open;
       // A folder goes as a whole where it can. What is still short afterwards goes file by file.
       for (const home of homes) this.#homesDone.add(home);
-      for (const some of batchesOf(homes))
+      for (const some of commandBatches(homes))
         await this.#work(some, Number.POSITIVE_INFINITY, cause === "survey" ? "change" : cause);
       if (homes.size > 0) continue;
       const busy = new Set<string>();

@@ -1,9 +1,8 @@
 import { isManifestName } from "../../core/names.ts";
 import { plural } from "../../core/plural.ts";
 import { sleep } from "../../core/time.ts";
-import { planRepair } from "../../repository/repair-policy.ts";
-import { Drop } from "../../volume/records/drop.ts";
-import { isRecordedFile } from "../../volume/records/review.ts";
+import { planRepair } from "../../model/repair.ts";
+import { Edit } from "../../volume/commit/edit.ts";
 import { type RepairContext, sight } from "./context.ts";
 
 /** An older answer from the directory is not trusted with a deletion. */
@@ -25,30 +24,31 @@ export async function dropSurplus(
   await sleep(2 * SIGHTING_MS_MAX, signal);
   const sighting = await sight(context, names);
   const untilMs = performance.now() + SIGHTING_MS_MAX;
-  const drop = new Drop(volume);
+  const edit = new Edit(volume);
   const again: string[] = [];
   let dropped = 0;
   for (const subject of sighting.subjects) {
     const { name } = subject;
-    const [entry, kept] = [catalog.get(name), records.store.fileOf(name)];
-    if (!entry?.sha256 || kept?.record.source !== "repair") continue;
-    const plan = planRepair(subject, { ...sighting, cause: "survey" });
-    if (plan.action !== "drop") continue;
+    const own = records.entryAt(name);
+    if (
+      !own?.sha256 ||
+      own.record?.source !== "repair" ||
+      (own.kind === "folder" && volume.scanner.hasChildren(name))
+    )
+      continue;
+    if (planRepair(subject, { ...sighting, cause: "survey" }).action !== "drop") continue;
     // A push or a repair of its folder may be counting on this copy.
     const isInUse = uploads.isReceiving(name) || versions.isPushing(name);
-    const announced = subject.traces.copies.find(({ server }) => server === sighting.self)?.content;
-    const isKnown = isRecordedFile(kept, entry) === "yes" && announced?.sha256 === entry.sha256;
-    if (isInUse || !isKnown || performance.now() > untilMs) {
-      again.push(name);
-      continue;
+    const isAnnounced = subject.traces.copies.some(
+      ({ server, content }) => server === sighting.self && content?.sha256 === own.sha256,
+    );
+    if (isInUse || !isAnnounced || !records.isProven(name) || performance.now() > untilMs) again.push(name);
+    else {
+      edit.dropRecorded(name, undefined);
+      if (!own.kind && !isManifestName(name) && !catalog.fileAt(name)) dropped++;
     }
-    if (isManifestName(name)) await drop.entriesOf(entry);
-    if (!drop.file(entry)) continue;
-    records.store.forget(name);
-    if (!isManifestName(name)) dropped++;
   }
-  await drop.finish();
-  await records.store.sync();
+  await edit.finish();
   if (dropped > 0)
     log.info(`Deleted ${plural(dropped, "surplus file")}.`, { event: "dropped", surplus: dropped });
   return again;

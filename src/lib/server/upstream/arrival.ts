@@ -8,8 +8,8 @@ import { removeQuietly, writeAtSync } from "../../runtime/files.ts";
 import { randomHex } from "../../runtime/hash.ts";
 import type { Part } from "../../transfer/plan.ts";
 import type { Sink } from "../../transfer/sink.ts";
-import type { CatalogEntry } from "../../volume/catalog.ts";
 import type { ArrivingFile } from "../../volume/serve/upstream.ts";
+import type { CatalogEntry } from "../../volume/table/catalog.ts";
 
 export const WORKING_NAME = /^\.dfr-[0-9a-f]{16}-upstream\.part$/;
 

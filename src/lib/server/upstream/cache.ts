@@ -6,8 +6,8 @@ import { quoted } from "../../core/names.ts";
 import { ignoreFailure } from "../../core/tasks.ts";
 import { sleep } from "../../core/time.ts";
 import { setModifiedIfAllowed, syncFile } from "../../runtime/files.ts";
-import type { CatalogEntry } from "../../volume/catalog.ts";
-import { Drop } from "../../volume/records/drop.ts";
+import { Edit } from "../../volume/commit/edit.ts";
+import type { CatalogEntry } from "../../volume/table/catalog.ts";
 import type { Volume } from "../../volume/volume.ts";
 import type { Arrival } from "./arrival.ts";
 import { chooseVictims, shortfall } from "./eviction.ts";
@@ -152,7 +152,7 @@ export class Cache {
       const identity = identityOfFile(fs.fstatSync(arrival.fd));
       const line = { name, identity, size, ...facts, usedMs: Date.now() };
       return await this.#ledger.add(line, () => {
-        const target = volume.paths.target(name, { makeFolders: true });
+        const target = new Edit(volume).pathFor(name);
         const there = fs.lstatSync(target, { throwIfNoEntry: false });
         const entry = volume.find(name);
         const old = entry && this.fileOf(entry);
@@ -205,11 +205,11 @@ export class Cache {
 
   #remove(files: readonly CachedFile[]): CachedFile[] {
     if (files.length === 0) return [];
-    const drop = new Drop(this.#volume);
+    const edit = new Edit(this.#volume);
     const removed = files.filter((file) => {
       const entry = this.#volume.catalog.get(file.name);
       try {
-        if (!entry || !drop.file(entry)) return false;
+        if (!entry || !edit.drop(entry, this.#volume.records.store.tombstoneOf(file.name))) return false;
       } catch (error) {
         debugError(`remove ${quoted(file.name)} from the cache`, error);
         return false;
@@ -218,7 +218,7 @@ export class Cache {
       this.#forget(file);
       return true;
     });
-    ignoreFailure(drop.finish());
+    ignoreFailure(edit.finish());
     return removed;
   }
 

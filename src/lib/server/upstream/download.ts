@@ -1,7 +1,8 @@
 import { pipeline, Readable, type Transform } from "node:stream";
-import { FILE_BYTES_MAX, PIECE_BYTES, pieceCount } from "../../codec/native/pieces.ts";
+import { PIECE_BYTES, pieceCount } from "../../codec/native/pieces.ts";
 import type { ByteRange } from "../../codec/native/range-messages.ts";
 import { DfrError } from "../../core/errors.ts";
+import { FILE_BYTES_MAX } from "../../core/fields.ts";
 import { quoted } from "../../core/names.ts";
 import { nodeZlib } from "../../runtime/builtins.ts";
 import { readRange } from "../../runtime/files.ts";

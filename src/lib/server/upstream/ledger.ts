@@ -1,8 +1,8 @@
 import fs from "node:fs";
 import path from "node:path";
 import * as v from "valibot";
-import { Count, Name, Sha256, Time } from "../../codec/native/fields.ts";
 import { codeOf, DfrError, diskError } from "../../core/errors.ts";
+import { Count, Name, Sha256, Time } from "../../core/fields.ts";
 import { debugError } from "../../core/log.ts";
 import { temporaryName } from "../../core/names.ts";
 import { syncFile } from "../../runtime/files.ts";

@@ -1,6 +1,6 @@
 import { parseXml, XmlElement } from "@rgrove/parse-xml";
 import * as v from "valibot";
-import { FileSize, Time } from "../../codec/native/fields.ts";
+import { FileSize, Time } from "../../core/fields.ts";
 import { debugError } from "../../core/log.ts";
 
 /** Reads S3's XML. No I/O. */

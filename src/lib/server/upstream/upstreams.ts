@@ -1,6 +1,5 @@
 import fs from "node:fs";
 import path from "node:path";
-import type { Content } from "../../codec/native/directory-messages.ts";
 import {
   type AskUpstream,
   faultOf,
@@ -15,10 +14,12 @@ import { Limiter } from "../../core/limiter.ts";
 import { debugError, type Log } from "../../core/log.ts";
 import { Memo } from "../../core/memo.ts";
 import { childName, quoted } from "../../core/names.ts";
+import type { Content } from "../../model/entry.ts";
 import { removeQuietly } from "../../runtime/files.ts";
-import type { CatalogEntry } from "../../volume/catalog.ts";
+import { Edit } from "../../volume/commit/edit.ts";
 import { notHere } from "../../volume/paths.ts";
 import type { ArrivingFile, Demand, VolumeUpstreams } from "../../volume/serve/upstream.ts";
+import type { CatalogEntry } from "../../volume/table/catalog.ts";
 import type { Volume } from "../../volume/volume.ts";
 import { WORKING_NAME } from "./arrival.ts";
 import { Borrower, type BorrowerOptions } from "./borrower.ts";
@@ -290,7 +291,7 @@ export class Upstreams implements VolumeUpstreams {
   /** The prefix's own folder, which may be a disk of its own. */
   #workingFolder(prefix: string): string {
     try {
-      return path.dirname(this.#volume.paths.target(childName(prefix, "-"), { makeFolders: true }));
+      return path.dirname(new Edit(this.#volume).pathFor(childName(prefix, "-")));
     } catch (error) {
       throw diskError(`cache files in ${quoted(prefix)} on the server`, error);
     }

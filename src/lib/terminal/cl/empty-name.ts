@@ -12,5 +12,8 @@ export function refuseEmptyNames(
 ): void {
   const empty = names.find((name) => name !== undefined && /^\/*$/.test(name));
   if (empty === undefined) return;
-  throw usageError(usage, `${quoted(empty)} is no name, as when a variable is unset. Write . for the top.`);
+  throw usageError(
+    usage,
+    `${quoted(empty)} is no name, as when a variable is unset. ${usage.command.endsWith("rm") ? "Name what to remove" : "Write . for the top"}.`,
+  );
 }

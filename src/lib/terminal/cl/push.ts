@@ -12,10 +12,10 @@ export async function runPush(
   if (source === undefined || extra.length > 0)
     throw usageError(PUSH_USAGE, "Name one file, and at most one name for it.");
   const recursive = flags.recursive || flags.archive;
-  const mirrorFlag = mirrorFlagGiven(flags);
+  const mirrorFlag = mirrorFlagGiven(flags) ?? (flags["allow-partial"] && "allow-partial");
   if (mirrorFlag && !recursive) throw usageError(PUSH_USAGE, `--${mirrorFlag} is for folders: add -r.`);
   if (source === "") throw usageError(PUSH_USAGE, "The path to push is empty. Write . for this folder.");
-  if (flags.delete || typeof flags.expire === "number") refuseEmptyNames(PUSH_USAGE, [name]);
+  if (flags.delete || typeof flags.expire === "number") refuseEmptyNames(PUSH_USAGE, [name, source]);
   if (name !== undefined && isCmAddress(name))
     return (await import("./cm.ts")).runCmPush({ ...flags, recursive }, source, name);
   if (flags.resume || flags.timeout !== undefined)
@@ -25,7 +25,15 @@ export async function runPush(
   }
   const client = clientFor(flags);
   const { archive, include, exclude, "dry-run": dryRun, "follow-links": followLinks } = flags;
-  const forFolder = { archive, include, exclude, dryRun, followLinks, delete: flags.delete };
+  const forFolder = {
+    archive,
+    include,
+    exclude,
+    dryRun,
+    followLinks,
+    delete: flags.delete,
+    allowPartial: flags["allow-partial"],
+  };
   return runTransfers({ verb: "Pushed", quiet: flags.quiet, json: flags.json, dryRun }, async (job) => {
     const options = {
       ...job,

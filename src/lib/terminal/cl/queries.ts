@@ -1,10 +1,10 @@
-import type { FileInfo, FileVersion, FolderInfo } from "../../client/types.ts";
+import type { FolderInfo } from "../../client/types.ts";
 import type { RepositoryStatus, ServerStatus } from "../../codec/native/directory-messages.ts";
 import { formatAddress } from "../../core/address.ts";
 import { DfrError } from "../../core/errors.ts";
 import { quoted } from "../../core/names.ts";
 import { plural } from "../../core/plural.ts";
-import type { ProgressEvent } from "../../transfer/types.ts";
+import type { FileInfo, FileVersion, ProgressEvent } from "../../transfer/types.ts";
 import { type FlagValues, usageError } from "../flags.ts";
 import { writeErr, writeOut } from "../output.ts";
 import { formatBytes, formatDuration, formatTime, jsonLine, printable, table } from "../text.ts";

@@ -13,6 +13,7 @@ const LOG_EVERY_MS = 10_000;
 const PROBLEM_TEXTS: Record<Problem, (finding: Finding) => string> = {
   short: ({ awayCopies }) => (awayCopies > 0 ? `short (${awayCopies} away)` : "short"),
   damaged: ({ damagedOn }) => `damaged on ${damagedOn.join(" and ")}`,
+  lost: () => "lost",
   conflict: () => "in conflict",
   away: () => "only on servers that are away",
 };

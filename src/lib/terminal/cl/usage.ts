@@ -53,7 +53,7 @@ export const FETCH_USAGE = usage("fetch", {
     quiet,
     ...group("Not waiting", {
       "no-wait": toggle("Never queue"),
-      "allow-partial": toggle("Take what there is while a server is away"),
+      "allow-partial": toggle("Take what there is, though some is away or lost"),
     }),
     ...MIRROR_FLAGS,
     ...group("Moving fewer bytes", {
@@ -99,6 +99,7 @@ export const PUSH_USAGE = usage("push", {
     ...MIRROR_FLAGS,
     ...group("Folders", {
       "follow-links": toggle("With -r, also follow links that lead out of the folder", { short: "L" }),
+      "allow-partial": toggle("With -r, publish the rest if some files cannot be pushed"),
     }),
     ...group("Moving fewer bytes", {
       whole: toggle("Send every byte, and reuse nothing that the servers have"),
@@ -168,7 +169,8 @@ export const STATUS_USAGE = usage("status", {
 
 export const CHECK_USAGE = usage("check", {
   operands: "[PREFIX]",
-  summary: "List names that are short of copies, damaged, in conflict or only on servers that are away.",
+  summary:
+    "List names that are lost, short of copies, damaged, in conflict or only on servers that are away.",
   flags: { json, quiet },
   examples: [["cl check releases/", "Exits 1 if it lists any"]],
 });

@@ -1,8 +1,8 @@
 import { readAuthority } from "../../auth/certificates.ts";
 import { Users } from "../../auth/users.ts";
 import type { Log } from "../../core/log.ts";
+import { defaultCacheFolder } from "../../runtime/cache-folder.ts";
 import { runFileServer } from "../../server/file-server.ts";
-import { defaultCacheFolder } from "../../volume/hash/cache-folder.ts";
 import type { VolumeOptions } from "../../volume/volume.ts";
 import { type FlagValues, usageError } from "../flags.ts";
 import { createLog } from "../log.ts";
@@ -42,7 +42,7 @@ function volumeOptions(folder: string, flags: FsFlags, log: Log): VolumeOptions 
 
 export async function runFs(flags: FsFlags, [folder, ...extra]: string[]): Promise<number> {
   if (flags["add-user"] !== undefined) return runAddUser(flags["add-user"], flags.users);
-  if (folder === undefined || extra.length > 0) throw usageError(FS_USAGE, "Name one folder to serve.");
+  if (!folder || extra.length > 0) throw usageError(FS_USAGE, "Name one folder to serve.");
   const log = createLog("fs", flags["log-format"]);
   const gate = createGate(flags, log);
   const users = new Users({ users: flags.user, file: flags.users });

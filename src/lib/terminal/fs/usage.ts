@@ -1,8 +1,8 @@
 import * as v from "valibot";
 import { UserArgument } from "../../auth/users.ts";
-import { Id } from "../../codec/native/fields.ts";
-import type { ExpiryRule } from "../../volume/records/records.ts";
+import { Id } from "../../core/fields.ts";
 import { DEFAULT_MAX_CLIENTS, type SlotRule } from "../../volume/serve/slots.ts";
+import type { ExpiryRule } from "../../volume/table/records.ts";
 import { DIRECTORY_FLAGS } from "../directory-flags.ts";
 import { defaulted, group, optional, repeated, toggle, type Usage } from "../flags.ts";
 import { SERVER_FLAGS } from "../server.ts";

@@ -1,5 +1,5 @@
-import type { Content } from "../../codec/native/directory-messages.ts";
 import { isManifestName, quoted } from "../../core/names.ts";
+import type { Content } from "../../model/entry.ts";
 import type { Job } from "../job.ts";
 
 /** A job explains this many choices. A tree may have a conflict for every file. */

@@ -1,9 +1,9 @@
 import { Command, Status } from "../../codec/native/codes.ts";
-import { Named } from "../../codec/native/fields.ts";
 import type { Frame } from "../../codec/native/frame.ts";
 import { reachableHost } from "../../core/address.ts";
 import { required } from "../../core/assert.ts";
 import { type DfrError, isKind } from "../../core/errors.ts";
+import { Named } from "../../core/fields.ts";
 import { debug } from "../../core/log.ts";
 import { ignoreFailure, onAbort } from "../../core/tasks.ts";
 import { backoffMs, sleep, within } from "../../core/time.ts";

@@ -1,6 +1,6 @@
 import { Buffer } from "node:buffer";
 import * as v from "valibot";
-import { FileSize, Id, Sha256 } from "../../codec/native/fields.ts";
+import { FileSize, Id, Sha256 } from "../../core/fields.ts";
 import { crc32 } from "../../runtime/hash.ts";
 
 /**

@@ -6,8 +6,8 @@ import { required } from "../../core/assert.ts";
 import { Limiter } from "../../core/limiter.ts";
 import { readAt } from "../../runtime/files.ts";
 import { crc32 } from "../../runtime/hash.ts";
-import type { CatalogEntry } from "../catalog.ts";
 import { isUnchanged } from "../serve/open-file.ts";
+import type { CatalogEntry } from "../table/catalog.ts";
 import type { Volume } from "../volume.ts";
 
 const CHUNK_BYTES = 512 * 1024;

@@ -2,14 +2,14 @@ import fs from "node:fs";
 import path from "node:path";
 import * as v from "valibot";
 import { decodeCheckedLine, encodeCheckedLine } from "../../codec/checked-line.ts";
-import { Id, Sha256 } from "../../codec/native/fields.ts";
 import { option } from "../../core/advice.ts";
 import { codeOf, diskError } from "../../core/errors.ts";
+import { Id, Sha256 } from "../../core/fields.ts";
 import type { Log } from "../../core/log.ts";
 import { temporaryName } from "../../core/names.ts";
 import { nextTurn } from "../../core/time.ts";
 import { randomHex, sha256Hex } from "../../runtime/hash.ts";
-import type { Catalog, CatalogEntry } from "../catalog.ts";
+import type { Catalog, CatalogEntry } from "../table/catalog.ts";
 import { IndexStore } from "./index-store.ts";
 
 const HEADER = "dfr-hashes 1\n";

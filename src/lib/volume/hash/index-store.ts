@@ -17,7 +17,7 @@ import { debugError, type Log } from "../../core/log.ts";
 import { Turns } from "../../core/time.ts";
 import { readAtSync, removeQuietly, writeAtSync } from "../../runtime/files.ts";
 import { randomHex } from "../../runtime/hash.ts";
-import type { Catalog } from "../catalog.ts";
+import type { Catalog } from "../table/catalog.ts";
 
 /** An index that no file needs any more is kept this long, so that a renamed file finds it. */
 const SWEEP_DELAY_MS = 60_000;

@@ -6,7 +6,7 @@ import { DfrError } from "../../core/errors.ts";
 import { quoted } from "../../core/names.ts";
 import { readAtSync } from "../../runtime/files.ts";
 import { crc32, sha256Hex } from "../../runtime/hash.ts";
-import type { CatalogEntry } from "../catalog.ts";
+import type { CatalogEntry } from "../table/catalog.ts";
 import type { IndexStore } from "./index-store.ts";
 
 /** Stored CRCs that one reader holds at a time. They cover 64 MiB of the file. */

@@ -7,9 +7,9 @@ import { textHash } from "../../core/text-hash.ts";
 import { sleep, Turns } from "../../core/time.ts";
 import { readAt } from "../../runtime/files.ts";
 import { createSha256 } from "../../runtime/hash.ts";
-import type { Catalog, CatalogEntry } from "../catalog.ts";
 import type { RepairPace } from "../repair-pace.ts";
 import { isUnchanged } from "../serve/open-file.ts";
+import type { Catalog, CatalogEntry } from "../table/catalog.ts";
 
 const SLICES_MAX = 1000;
 const SLICE_MS_MIN = 100;

@@ -1,9 +1,9 @@
 import fs, { type Stats } from "node:fs";
 import path from "node:path";
-import { FILE_BYTES_MAX } from "../../codec/native/pieces.ts";
 import { required } from "../../core/assert.ts";
 import { Condition } from "../../core/condition.ts";
 import { codeOf, messageOf } from "../../core/errors.ts";
+import { FILE_BYTES_MAX } from "../../core/fields.ts";
 import type { Log } from "../../core/log.ts";
 import {
   baseName,
@@ -13,31 +13,38 @@ import {
   nameFault,
   parentName,
   quoted,
+  skippedNameOf,
 } from "../../core/names.ts";
 import { Turns } from "../../core/time.ts";
+import type { Traits } from "../../model/entry.ts";
+import { readLinkText } from "../../runtime/links.ts";
 import { isSpelledAsOnDisk } from "../../runtime/local-names.ts";
 import { watchFolder } from "../../runtime/watch.ts";
-import type { Catalog } from "../catalog.ts";
 import type { Paths } from "../paths.ts";
-import { stampOf } from "../stamp.ts";
+import type { Catalog } from "../table/catalog.ts";
+import { entryOf } from "../table/catalog.ts";
+import { stampOf } from "../table/stamp.ts";
+import type { Route } from "./aliases.ts";
+import { Aliases, mayFollow, routeTo, TOO_MANY_LINKS } from "./aliases.ts";
 import { EventQueue } from "./event-queue.ts";
 import { listFolder } from "./list-folder.ts";
 import type { Settler, Sighting } from "./settler.ts";
 import { hidesContent, type Unreadable } from "./unreadable.ts";
 
 const TURN_MS = 8;
-/** Links between folders can multiply a small tree without forming a loop. */
-const LINKED_FOLDERS_MAX = 100_000;
 /** A rescan of a huge tree waits this many times as long as the last one took. */
 const RESCAN_REST_FACTOR = 10;
 const RETRY_UNREADABLE_MS = 1000;
 const RESCAN_SOON_MS = 2000;
 
+const FOLDER: Traits = { kind: "folder" };
+
 interface Folder {
   /** The same folder for as long as this stays the same. */
   readonly identity: string;
   readonly realPath: string;
-  readonly linked: boolean;
+  /** Set if it is reached through a link. */
+  readonly route?: Route;
   readonly children: Set<string>;
   /** Entries that were warned of, so that each is warned of once. */
   skipped?: Set<string>;
@@ -59,15 +66,16 @@ export interface ScannerOptions {
 export class Scanner {
   readonly #options: ScannerOptions;
   readonly #folders = new Map<string, Folder>();
-  /** The links to each name, which change when it does. */
-  readonly #linksTo = new Map<string, Set<string>>();
+  readonly #aliases = new Aliases();
+  /** Folders that links have just begun to lead to. */
+  readonly #newlyLinked = new Set<string>();
   /** Names that are left alone for now, and by how many callers. */
   readonly #held = new Map<string, number>();
   readonly #unread = new Set<string>();
   /** Folders that were listed without an error while some were unreadable. */
   readonly #recovered = new Map<string, Folder>();
   readonly #work = new Condition();
-  #linkedFolders = 0;
+
   #rescanAtMs = 0;
   #retryAtMs = 0;
   #restMs = 0;
@@ -90,7 +98,7 @@ export class Scanner {
   }
 
   /** Ends, by throwing, when `signal` aborts. `onScanned` is called after each whole reading. */
-  async run(signal: AbortSignal, onScanned: () => void): Promise<never> {
+  async run(signal: AbortSignal, onScanned: () => Promise<void>): Promise<never> {
     try {
       for (;;) {
         if (this.#failure) throw this.#failure.error;
@@ -99,7 +107,7 @@ export class Scanner {
         const rescan = startedMs >= this.#rescanAtMs;
         if (rescan) {
           this.#rescanAtMs = Number.POSITIVE_INFINITY;
-          this.#linksTo.clear();
+          this.#aliases.forgetLinks();
           this.examine("");
           this.#options.paths.mounts.learn(this.#options.paths.root);
           for (const name of this.#folders.keys()) this.#unread.add(name);
@@ -118,7 +126,7 @@ export class Scanner {
         if (rescan && this.#rescanAtMs !== 0) {
           this.#restMs = (performance.now() - startedMs) * RESCAN_REST_FACTOR;
           this.#rescanWithin(this.#options.rescanMs);
-          onScanned();
+          await onScanned();
         }
         const retryAtMs = this.#options.unreadable.size > 0 ? this.#retryAtMs : Number.POSITIVE_INFINITY;
         const idleMs = Math.min(this.#rescanAtMs, retryAtMs) - performance.now();
@@ -149,9 +157,17 @@ export class Scanner {
     };
   }
 
-  /** Whether a served link leads to `name`. */
-  isLinkedTo(name: string): boolean {
-    return this.#linksTo.has(name);
+  /** The served links that lead to `name`. */
+  linksTo(name: string): Iterable<string> {
+    return this.#aliases.linksTo(name);
+  }
+
+  /** Resolves when the names below every new link are in the catalog. */
+  async followLinks(): Promise<void> {
+    for (const name of this.#newlyLinked) {
+      this.#unread.delete(name);
+      await this.#read(name);
+    }
   }
 
   /** False for a folder that is skipped or excluded, or not yet seen. */
@@ -159,19 +175,37 @@ export class Scanner {
     return this.#folders.has(name);
   }
 
+  hasChildren(name: string): boolean {
+    return Iterator.from(this.#folders.get(name)?.children ?? []).some((base) =>
+      this.#options.paths.isVisible(childName(name, base)),
+    );
+  }
+
   /** Looks at one name now. Its folders are looked at first, if they are new to us. `own` is a fresh `lstat` of it. */
   examine(name: string, sighting: Sighting = "written", own?: Stats): void {
     if (name !== "" && !this.#folders.has(parentName(name))) this.examine(parentName(name));
     this.#examineOne(name, sighting, own);
-    const links = this.#linksTo.get(name);
-    if (links) for (const link of [...links]) this.#examineOne(link, sighting);
+    this.#aliases.changed(name);
+    this.#examineAliases(sighting);
+  }
+
+  #examineAliases(sighting: Sighting): void {
+    for (const name of this.#aliases.takeStale()) this.#examineOne(name, sighting);
   }
 
   #examineOne(name: string, sighting: Sighting, own?: Stats): void {
+    const state = (): unknown => this.#options.catalog.get(name) ?? this.#folders.get(name)?.identity;
+    const before = this.#aliases.isEmpty ? undefined : state();
+    this.#look(name, sighting, own);
+    if (!this.#aliases.isEmpty && state() !== before) this.#aliases.changed(name);
+  }
+
+  #look(name: string, sighting: Sighting, own?: Stats): void {
     const parent = name === "" ? undefined : this.#folders.get(parentName(name));
     if ((name !== "" && !parent) || this.#held.has(name)) return;
     const { paths, unreadable } = this.#options;
     let fault: string | undefined;
+    let link: Traits | undefined;
     try {
       if (!paths.isServed(name)) {
         if (isTemporaryName(name) && sighting === "scanned") this.#options.foundTemporary(paths.pathOf(name));
@@ -180,6 +214,9 @@ export class Scanner {
         const stats = own ?? fs.lstatSync(paths.pathOf(name), { throwIfNoEntry: false });
         if (stats && isSpelledAsOnDisk(paths.pathOf(name))) {
           parent?.children.add(baseName(name));
+          if (stats.isSymbolicLink() && !parent?.route)
+            link = { kind: "link", text: readLinkText(paths.pathOf(name)) };
+          if (!stats.isDirectory() || parent?.route) this.#options.catalog.setOther(name, link);
           fault = this.#take(name, stats, { parent, sighting });
           if (!fault) {
             parent?.skipped?.delete(baseName(name));
@@ -192,18 +229,17 @@ export class Scanner {
     } catch (error) {
       // Only for an entry that was listed: a client can ask for any name.
       if (!parent || (hidesContent(error) && parent.children.has(baseName(name)))) {
-        this.#forget(name);
         this.#cannotRead(name, error);
+        this.#forget(name);
         return;
       }
       if (hidesContent(error)) this.#rescanWithin(RESCAN_SOON_MS);
       fault = describeFault(error);
     }
-    this.#forget(name);
-    if (!parent) {
-      this.#cannotRead(name, new Error(fault ?? "it is missing"));
-      return;
-    }
+    if (!parent) this.#cannotRead(name, new Error(fault ?? "it is missing"));
+    // A link that leads nowhere is still an entry.
+    this.#forget(name, link);
+    if (!parent) return;
     unreadable.delete(name);
     if (fault) this.#skip(name, fault);
     else if (parent.children.delete(baseName(name))) parent.skipped?.delete(baseName(name));
@@ -215,7 +251,7 @@ export class Scanner {
     own: Stats,
     { parent, sighting }: { parent?: Folder; sighting: Sighting },
   ): string | undefined {
-    const { paths, catalog, settler } = this.#options;
+    const { paths, catalog } = this.#options;
     const isLink = own.isSymbolicLink();
     if (isManifestName(name) && !own.isFile()) return "it is not a regular file";
     if (!parent && !own.isDirectory()) return "it is not a folder";
@@ -233,33 +269,46 @@ export class Scanner {
       realPath ??= parent ? path.join(parent.realPath, baseName(name)) : paths.root;
       if (paths.nameOf(realPath) === undefined) return "it leads to an excluded folder";
       catalog.delete(name);
-      return this.#takeFolder(name, { stats, realPath, linked: isLink || parent?.linked === true, sighting });
+      return this.#takeFolder(name, { stats, realPath, isLink, parent, sighting });
     }
     if (!stats.isFile()) return "it is not a regular file";
     if (stats.size > FILE_BYTES_MAX) return "it is larger than 16 TiB";
-    const leadsTo = realPath ?? (parent?.linked ? fs.realpathSync(paths.pathOf(name)) : undefined);
+    const leadsTo = realPath ?? (parent?.route ? fs.realpathSync(paths.pathOf(name)) : undefined);
     if (leadsTo !== undefined && !paths.mayServeAs(leadsTo, name)) return "it leads to an excluded file";
     this.#forgetFolder(name);
     if (catalog.get(name)?.version !== stampOf(stats)) fs.accessSync(paths.pathOf(name), fs.constants.R_OK);
-    // A new link proves nothing about the file it leads to, which may be half written.
-    const whole =
-      realPath === undefined ||
-      catalog.get(required(paths.nameOf(realPath), "a link's target"))?.settling === false;
-    settler.observe(name, stats, whole || sighting === "scanned" ? sighting : "written");
-    const entry = catalog.get(name);
     const target = leadsTo && path.relative(paths.root, leadsTo).replaceAll(path.sep, "/");
-    if (entry && entry.target !== target) {
-      entry.target = target;
-      if (!entry.settling) catalog.changed(name);
-    }
+    this.#takeFile(name, stats, { sighting, isLink, target, link: target && (parent?.route?.link ?? name) });
     return undefined;
+  }
+
+  #takeFile(
+    name: string,
+    stats: Stats,
+    found: { sighting: Sighting; isLink: boolean; target?: string; link?: string },
+  ): void {
+    const { catalog, settler } = this.#options;
+    const { sighting, isLink, target, link } = found;
+    const [known, real] = [catalog.get(name), target === undefined ? undefined : catalog.get(target)];
+    if (real?.settling === false && real.version === stampOf(stats) && !real.damaged) {
+      const isKnown = known?.version === real.version && known.target === target && !known.settling;
+      if (!isKnown) settler.publish({ ...entryOf(name, stats), sha256: real.sha256, target, link });
+      return;
+    }
+    // A new link proves nothing about the file it leads to, which may be half written.
+    settler.observe(name, stats, isLink && sighting !== "scanned" ? "written" : sighting);
+    const entry = catalog.get(name);
+    if (!entry || entry.target === target) return;
+    Object.assign(entry, { target, link });
+    if (!entry.settling) catalog.changed(name);
   }
 
   #takeFolder(
     name: string,
-    found: { stats: Stats; realPath: string; linked: boolean; sighting: Sighting },
+    found: { stats: Stats; realPath: string; isLink: boolean; parent?: Folder; sighting: Sighting },
   ): string | undefined {
-    const { stats, realPath, linked, sighting } = found;
+    const { stats, realPath, isLink, parent, sighting } = found;
+    const { paths, catalog } = this.#options;
     const identity = `${stats.dev}:${stats.ino}:${stats.birthtimeMs}:${realPath}`;
     const known = this.#folders.get(name);
     if (known?.identity !== identity && this.#options.paths.mounts.unmountedAt(realPath) !== undefined) {
@@ -272,13 +321,18 @@ export class Scanner {
       above = parentName(above);
       if (this.#folders.get(above)?.realPath === realPath) return "it is a link that loops";
     }
-    if (linked && !known?.linked && this.#linkedFolders >= LINKED_FOLDERS_MAX) {
-      return `links already lead to ${LINKED_FOLDERS_MAX} folders`;
+    if (isLink && parent?.route && !known && !mayFollow(parent.route)) {
+      this.#leaveOut(parent.route.link, TOO_MANY_LINKS);
+      return undefined;
     }
     // The old children stay until the new folder is read, so names that both have never look absent.
-    known?.unwatch?.();
-    this.#linkedFolders += Number(linked) - Number(known?.linked ?? false);
-    this.#folders.set(name, { identity, realPath, linked, children: known?.children ?? new Set() });
+    if (known) this.#close(name, known);
+    const route = routeTo(name, isLink, parent?.route);
+    this.#folders.set(name, { identity, realPath, route, children: known?.children ?? new Set() });
+    if (route) {
+      this.#aliases.addFolder(name, required(paths.nameOf(realPath), "a link's target"));
+      this.#newlyLinked.add(name);
+    } else if (name !== "") catalog.setOther(name, FOLDER);
     this.#unread.add(name);
     this.#work.notify();
     return undefined;
@@ -286,16 +340,28 @@ export class Scanner {
 
   #noteLink(name: string, targetPath: string): void {
     const target = this.#options.paths.nameOf(targetPath);
-    if (target !== undefined)
-      this.#linksTo.set(target, (this.#linksTo.get(target) ?? new Set<string>()).add(name));
+    if (target !== undefined) this.#aliases.addLink(name, target);
   }
 
   async #read(name: string): Promise<void> {
     const folder = this.#folders.get(name);
-    if (!folder) return;
+    if (!folder) return void this.#newlyLinked.delete(name);
     try {
-      this.#watch(name, folder);
-      const { bases, malformed } = await listFolder(folder.realPath);
+      if (!folder.route) this.#watch(name, folder);
+      const { catalog } = this.#options;
+      const listed = await listFolder(folder.realPath);
+      if (this.#folders.get(name) !== folder) return;
+      const { malformed } = listed;
+      const fits =
+        !folder.route || this.#aliases.admits(name, folder.route, listed.bases.length, catalog.size);
+      const bases = fits ? listed.bases : [];
+      if (!fits) this.#leaveOut(folder.route?.link ?? name, TOO_MANY_LINKS);
+      else if (!folder.route)
+        this.#leaveOut(
+          name,
+          malformed[0] &&
+            `${quoted(malformed[0])}${malformed.length > 1 ? ` and ${malformed.length - 1} more` : ""}: the name is not UTF-8`,
+        );
       for (const base of malformed) this.#skip(childName(name, base), "its name is not UTF-8");
       const vanished = new Set(folder.children);
       for (const base of bases) {
@@ -305,7 +371,8 @@ export class Scanner {
         if (this.#turns.isOver) await this.#turns.next();
       }
       for (const base of vanished) {
-        this.#examineOne(childName(name, base), "scanned");
+        if (fits) this.#examineOne(childName(name, base), "scanned");
+        else this.#forget(childName(name, base));
         if (this.#turns.isOver) await this.#turns.next();
       }
       if (this.#options.unreadable.size > 0) this.#recovered.set(name, folder);
@@ -314,7 +381,19 @@ export class Scanner {
       if (this.#folders.get(name) !== folder) return;
       if (name === "" || hidesContent(error)) this.#cannotRead(name, error);
       else this.#skip(name, describeFault(error) ?? "it has gone");
+    } finally {
+      if (this.#folders.get(name) === folder) this.#newlyLinked.delete(name);
+      this.#examineAliases("scanned");
     }
+  }
+
+  /** Tells the readers of a folder what they do not get. Without `why`, they get all. */
+  #leaveOut(folder: string, why: string | undefined): void {
+    const name = skippedNameOf(folder);
+    if (why === TOO_MANY_LINKS && !this.#options.catalog.otherAt(name))
+      this.#options.log.warn(`Skipping some names below ${quoted(folder)}: ${why}.`, { name: folder });
+    if (!why || !nameFault(name))
+      this.#options.catalog.setOther(name, why ? { kind: "skipped", text: why } : undefined);
   }
 
   #cannotRead(name: string, error: unknown): void {
@@ -367,8 +446,11 @@ export class Scanner {
     this.#work.notify();
   }
 
-  #forget(name: string): void {
-    if (!this.#held.has(name)) this.#options.catalog.delete(name);
+  #forget(name: string, link?: Traits): void {
+    const { catalog } = this.#options;
+    if (catalog.get(name) || this.#folders.has(name)) this.#aliases.changed(name);
+    catalog.setOther(name, link);
+    if (!this.#held.has(name)) catalog.delete(name);
     this.#forgetFolder(name);
   }
 
@@ -376,9 +458,14 @@ export class Scanner {
     const folder = this.#folders.get(name);
     if (!folder) return;
     this.#folders.delete(name);
-    this.#linkedFolders -= Number(folder.linked);
-    folder.unwatch?.();
+    this.#close(name, folder);
     for (const base of folder.children) this.#forget(childName(name, base));
+  }
+
+  #close(name: string, { unwatch, route }: Folder): void {
+    unwatch?.();
+    this.#leaveOut(name, undefined);
+    if (route) this.#aliases.deleteFolder(name);
   }
 
   #skip(name: string, reason: string): void {

@@ -6,9 +6,9 @@ import { nextTurn, sleep } from "../../core/time.ts";
 import { pathsOpenForWriting } from "../../runtime/open-writers.ts";
 import { isLinux } from "../../runtime/platform.ts";
 import { hasWriterByLease } from "../../runtime/write-lease.ts";
-import { type Catalog, type CatalogEntry, entryOf } from "../catalog.ts";
 import type { Paths } from "../paths.ts";
-import { msUntilStampIsSafe, stampOf } from "../stamp.ts";
+import { type Catalog, type CatalogEntry, entryOf } from "../table/catalog.ts";
+import { msUntilStampIsSafe, stampOf } from "../table/stamp.ts";
 
 /** How long a file that appeared whole is watched for a write that would show it was only created. */
 const MOVE_CONFIRM_MS = 8;

@@ -1,20 +1,18 @@
 import fs from "node:fs";
 import path from "node:path";
-import { type EntryRow, usualMode } from "../../codec/native/entry-messages.ts";
+import type { EntryRow } from "../../codec/native/entry-messages.ts";
 import { diskError } from "../../core/errors.ts";
 import { debugError } from "../../core/log.ts";
-import { childName, quoted } from "../../core/names.ts";
+import { childName, isTemporaryName, MANIFEST_BASE, quoted } from "../../core/names.ts";
 import { Turns } from "../../core/time.ts";
+import { STICKY, usualMode } from "../../model/entry.ts";
 import { isExecutable } from "../../runtime/files.ts";
 import { readLinkText } from "../../runtime/links.ts";
-import type { Catalog } from "../catalog.ts";
-import type { Paths } from "../paths.ts";
+import type { VolumeCore } from "../core.ts";
 import { hidesContent } from "../scan/unreadable.ts";
 
-const TURN_MS = 4;
-
 export interface FolderEntries {
-  /** The folder's own row comes first. */
+  /** The folder's own row comes first, if it has one. */
   readonly rows: EntryRow[];
   readonly isEmpty: boolean;
 }
@@ -24,8 +22,9 @@ export interface FolderEntries {
  * modes. A link below `top` is only text, and is never followed. If `top` is a file, only its mode is told.
  */
 export async function* entriesBelow(
-  volume: { readonly paths: Paths; readonly catalog: Catalog },
+  volume: Pick<VolumeCore, "paths" | "catalog" | "records">,
   top: string,
+  { unrecorded = false } = {},
 ): AsyncGenerator<FolderEntries> {
   const realTop = volume.paths.resolve(top);
   if (realTop === undefined) return;
@@ -34,21 +33,26 @@ export async function* entriesBelow(
     if (row) yield { rows: [row], isEmpty: false };
     return;
   }
-  const turns = new Turns(TURN_MS);
+  const turns = new Turns();
   const folders = [""];
   for (let folder = folders.pop(); folder !== undefined; folder = folders.pop()) {
     const realPath = path.join(realTop, folder);
     const name = folder === "" ? top : childName(top, folder);
     const found = unlessGone(name, () => readFolder(realPath));
     if (!found) continue;
-    const rows: EntryRow[] = [{ kind: "folder", path: folder, ...attributesOf(found.stats) }];
+    const sticky = (found.stats.mode & STICKY) !== 0 || undefined;
+    const rows: EntryRow[] = [{ kind: "folder", path: folder, ...attributesOf(found.stats), sticky }];
     let isEmpty = true;
     for (const child of found.children) {
       if (turns.isOver) await turns.next();
       const relative = childName(folder, child.name);
       const childsName = childName(name, child.name);
       const entry = volume.catalog.get(childsName);
-      if (child.isFile() && entry?.settling === false && entry.mode === usualMode(entry.executable)) {
+      if (
+        child.isFile() &&
+        entry?.settling === false &&
+        (unrecorded || entry.mode === usualMode(entry.executable))
+      ) {
         isEmpty = false;
         continue;
       }
@@ -56,11 +60,19 @@ export async function* entriesBelow(
       if (!volume.paths.isVisible(childsName) || volume.paths.nameOf(childPath) === undefined) continue;
       isEmpty = false;
       if (child.isDirectory()) folders.push(relative);
-      else {
+      else if (!(unrecorded && volume.records.entryAt(childsName))) {
         const row = unlessGone(childsName, () => rowOf(childPath, relative, entry?.mtimeMs));
         if (row) rows.push(row);
       }
     }
+    // A folder that has been removed, or was made only for an upload, is kept on the disk by what is hidden in it.
+    const hasOnlyHidden =
+      isEmpty && found.children.length > 0 && name !== "" && !volume.records.entryAt(name);
+    const isLeftOver =
+      hasOnlyHidden &&
+      (volume.records.wasRemoved(name, found.stats) ||
+        found.children.every((child) => child.name !== MANIFEST_BASE && isTemporaryName(child.name)));
+    if (isLeftOver || (unrecorded && volume.records.entryAt(name)?.mode !== undefined)) rows.shift();
     yield { rows, isEmpty };
     if (turns.isOver) await turns.next();
   }

@@ -5,10 +5,10 @@ import { changedError } from "../../codec/native/refusals.ts";
 import { DfrError } from "../../core/errors.ts";
 import type { TransferMeter } from "../../net/transfer-log.ts";
 import { INLINE_IO_BYTES, readAt, readAtSync, streamRange } from "../../runtime/files.ts";
-import type { CatalogEntry } from "../catalog.ts";
 import { damagedError, type RotCheck } from "../hash/rot-check.ts";
 import type { RateLimit } from "../rate-limit.ts";
-import { stampOf } from "../stamp.ts";
+import type { CatalogEntry } from "../table/catalog.ts";
+import { stampOf } from "../table/stamp.ts";
 import type { ArrivingFile } from "./upstream.ts";
 import type { VersionGuard } from "./version-guard.ts";
 

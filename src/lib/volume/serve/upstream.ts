@@ -1,4 +1,3 @@
-import type { Content } from "../../codec/native/directory-messages.ts";
 import type {
   AskUpstream,
   ListUpstream,
@@ -6,7 +5,8 @@ import type {
   UpstreamPage,
   UpstreamStatus,
 } from "../../codec/native/upstream-messages.ts";
-import type { CatalogEntry } from "../catalog.ts";
+import type { Content } from "../../model/entry.ts";
+import type { CatalogEntry } from "../table/catalog.ts";
 
 /** A file that can be read while it is still being fetched. */
 export interface ArrivingFile {

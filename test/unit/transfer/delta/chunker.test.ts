@@ -3,7 +3,7 @@ import assert from "node:assert/strict";
 import { crc32 } from "node:zlib";
 import fc from "fast-check";
 import { CHUNKS_MAX } from "../../../../src/lib/codec/native/file-index.ts";
-import { FILE_BYTES_MAX } from "../../../../src/lib/codec/native/pieces.ts";
+import { FILE_BYTES_MAX } from "../../../../src/lib/core/fields.ts";
 import { ChunkList, ChunkTable } from "../../../../src/lib/transfer/delta/chunk-list.ts";
 import { averageChunkBytes, Chunker, chunkLevelFor } from "../../../../src/lib/transfer/delta/chunker.ts";
 import { bytesOf, KiB, MiB, sha256 } from "../../../support/lab.ts";

@@ -1,6 +1,6 @@
 import { Buffer } from "node:buffer";
 import { Command } from "../../../codec/native/codes.ts";
-import { type Content, TakeSlotsReply } from "../../../codec/native/directory-messages.ts";
+import { TakeSlotsReply } from "../../../codec/native/directory-messages.ts";
 import { ENTRY_BYTES } from "../../../codec/native/file-index.ts";
 import { FileFacts } from "../../../codec/native/file-messages.ts";
 import { BLOCK_BYTES } from "../../../codec/native/pieces.ts";
@@ -8,13 +8,14 @@ import { isKind } from "../../../core/errors.ts";
 import { debugError } from "../../../core/log.ts";
 import { parentName, quoted } from "../../../core/names.ts";
 import { forEachConcurrently } from "../../../core/tasks.ts";
+import type { Content } from "../../../model/entry.ts";
 import type { Connection } from "../../../net/native/connection.ts";
 import { sha256Hex } from "../../../runtime/hash.ts";
 import { readIndexSection } from "../../../transfer/delta/remote-index.ts";
 import type { Job } from "../../../transfer/job.ts";
 import { awaitHashing } from "../../../transfer/locate/hash-wait.ts";
 import { peek } from "../../../transfer/locate/slot-queue.ts";
-import { batchesOf } from "../batches.ts";
+import { fileBatches } from "../plan.ts";
 import type { ServerConnections } from "./connections.ts";
 import { type Extent, type HashedFile, isPacked } from "./layout.ts";
 
@@ -89,8 +90,8 @@ export class FileHashes {
    * answered in order, so they would start only one at a time.
    */
   async #startDownloads(files: readonly NamedContent[]): Promise<void> {
-    for (const batch of batchesOf(files, UPSTREAM_BATCH)) {
-      const names = batch.files.map(({ name }) => name);
+    for (const batch of fileBatches(files, UPSTREAM_BATCH)) {
+      const names = batch.map(({ name }) => name);
       const { reply, from } = await this.#job.ask(Command.takeSlots, { names }, TakeSlotsReply);
       const slots = reply.servers.flatMap(({ grant, indexes }) =>
         indexes.map((index) => ({ name: names[index], server: grant.server })),

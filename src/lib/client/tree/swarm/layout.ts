@@ -1,7 +1,7 @@
-import type { Content } from "../../../codec/native/directory-messages.ts";
 import { BLOCK_BYTES } from "../../../codec/native/pieces.ts";
 import { bytesIn } from "../../../codec/native/range-messages.ts";
 import { required } from "../../../core/assert.ts";
+import type { Content } from "../../../model/entry.ts";
 import { createSha256 } from "../../../runtime/hash.ts";
 import type { Part, Plan } from "../../../transfer/plan.ts";
 import { pieceOf } from "../../../transfer/swarm/block-set.ts";

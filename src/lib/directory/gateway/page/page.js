@@ -291,6 +291,7 @@ async function refreshStatus() {
 const PROBLEM_TAGS = {
   short: "short of copies",
   damaged: "damaged",
+  lost: "lost",
   conflict: "in conflict",
   away: "only on servers that are away",
 };

@@ -2,7 +2,7 @@ import { Buffer } from "node:buffer";
 import * as v from "valibot";
 import { uriEncodePath } from "../../../auth/sigv4.ts";
 import { Command } from "../../../codec/native/codes.ts";
-import type { RecordAttributes } from "../../../codec/native/record-fields.ts";
+import type { ServerStatus } from "../../../codec/native/directory-messages.ts";
 import {
   Committed,
   type NewVersion,
@@ -10,6 +10,7 @@ import {
   PARTS_MAX,
   type StoredPart,
 } from "../../../codec/native/stream-messages.ts";
+import type { RecordAttributes } from "../../../model/entry.ts";
 import { knownOf } from "../lookup.ts";
 import {
   ALGORITHMS,
@@ -115,11 +116,15 @@ async function complete(
   const chosen = chooseParts(named, stored.parts);
   const attributes = { ...joinedAttributes(request, stored.attributes, chosen), "upload-id": id };
   const conditions = await conditionsOf(request);
-  await request.writer.place({ name, ...conditions }, request);
+
   const parts = chosen.map(({ number, version }) => [number, version]);
-  const join = (version: NewVersion): Promise<Committed> =>
+  const join = (_: ServerStatus, version: NewVersion): Promise<Committed> =>
     upload.ask((server) => server.call(Command.joinParts, { name, id, parts, ...version }, Committed));
-  await request.writer.commit({ name, attributes, ...conditions }, [[upload.server, join]], request);
+  await request.writer.commit(
+    { name, attributes: () => attributes, server: upload.server, ...conditions },
+    join,
+    request,
+  );
   return attributes;
 }
 

@@ -1,5 +1,6 @@
 import { Command } from "../../../codec/native/codes.ts";
 import type { ServerStatus } from "../../../codec/native/directory-messages.ts";
+import { describeAway } from "../../../codec/native/refusals.ts";
 import {
   type ListMultiparts,
   ListMultipartsReply,
@@ -9,7 +10,6 @@ import {
 } from "../../../codec/native/stream-messages.ts";
 import { DfrError } from "../../../core/errors.ts";
 import { compareNames } from "../../../core/name-order.ts";
-import { WritableServers } from "../../../transfer/write/writable-servers.ts";
 import { statusOf } from "../lookup.ts";
 import { demandBucket } from "./buckets.ts";
 import { CHECKSUM_TYPE, checksumFields } from "./checksums.ts";
@@ -102,11 +102,12 @@ export async function listMultipartUploads(request: S3Request): Promise<void> {
   const encode = encoderOf(request);
   const limit = request.count("max-uploads", { fallback: PAGE_ENTRIES_MAX });
   await demandBucket(request);
-  const servers = new WritableServers(await statusOf(request.store));
-  if (servers.away)
-    throw new DfrError("unreachable", `Cannot list all uploads: ${servers.away}. Try again later.`);
+  const status = await statusOf(request.store);
+  const away = status.away?.filter((server) => server.writable) ?? [];
+  if (away.length > 0)
+    throw new DfrError("unreachable", `Cannot list all uploads: ${describeAway(away)}. Try again later.`);
   // A token that may only read has no uploads to see.
-  const asked = request.signer.role === "rw" ? servers.list : [];
+  const asked = status.servers.filter((server) => server.writable && request.signer.role === "rw");
   const found = new Map<string, Entry>();
   for (const each of (await Promise.all(asked.map((server) => uploadsOn(request, server, prefix)))).flat()) {
     const folded = commonPrefixOf(each.key, { prefix, delimiter });

@@ -1,4 +1,4 @@
-import { ATTRIBUTES_CHARACTERS_MAX, type RecordAttributes } from "../../../codec/native/record-fields.ts";
+import { ATTRIBUTES_CHARACTERS_MAX, type RecordAttributes } from "../../../model/entry.ts";
 import { S3Error } from "./errors.ts";
 
 /** What is kept with an object. In a record's attributes, each has the lower-case name of its header. No I/O. */

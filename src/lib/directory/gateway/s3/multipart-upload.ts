@@ -4,7 +4,7 @@ import { describeAway } from "../../../codec/native/refusals.ts";
 import { ListPartsReply, type MultipartKey } from "../../../codec/native/stream-messages.ts";
 import { DfrError, isKind } from "../../../core/errors.ts";
 import type { Connection } from "../../../net/native/connection.ts";
-import { demandStreams } from "../../../transfer/write/stream-upload.ts";
+import { demandStreams } from "../../../transfer/write/upload/stream-upload.ts";
 import { statusOf } from "../lookup.ts";
 import { S3Error } from "./errors.ts";
 import { keyFault, nameOf } from "./keys.ts";

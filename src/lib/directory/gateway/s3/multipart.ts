@@ -4,7 +4,7 @@ import { PARTS_MAX } from "../../../codec/native/stream-messages.ts";
 import { formatAddress } from "../../../core/address.ts";
 import { debugError } from "../../../core/log.ts";
 import { randomHex } from "../../../runtime/hash.ts";
-import { StreamUpload } from "../../../transfer/write/stream-upload.ts";
+import { StreamUpload } from "../../../transfer/write/upload/stream-upload.ts";
 import {
   type Algorithm,
   CHECKSUM_TYPE,
@@ -30,11 +30,11 @@ export async function createMultipartUpload(request: S3Request): Promise<void> {
   };
   const attributes = { ...metadataOfRequest(headers), ...checksum };
   const name = await targetOf(request);
-  const { holders, others } = await request.writer.place({ name }, request);
+  const servers = await request.writer.candidates(name, request);
   // Uploads of one key are listed by id, and S3 lists them by age.
   const id = Date.now().toString(16).padStart(12, "0") + randomHex(10);
   const faults: unknown[] = [];
-  for (const server of [...holders, ...others]) {
+  for (const server of servers) {
     try {
       await askServer(request, server, (to) => to.request(Command.createMultipart, { name, id, attributes }));
     } catch (error) {

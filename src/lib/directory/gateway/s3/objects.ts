@@ -1,10 +1,10 @@
 import { Command } from "../../../codec/native/codes.ts";
-import type { Content, ListedFile } from "../../../codec/native/directory-messages.ts";
+import type { ListedFile } from "../../../codec/native/directory-messages.ts";
 import { FileFacts } from "../../../codec/native/file-messages.ts";
-import type { RecordAttributes } from "../../../codec/native/record-fields.ts";
 import { debugError } from "../../../core/log.ts";
 import { quoted } from "../../../core/names.ts";
-import { newest } from "../../../repository/choice.ts";
+import type { Content, RecordAttributes } from "../../../model/entry.ts";
+import { current } from "../../../model/order.ts";
 import { currentOf, demandReadable, knownOf } from "../lookup.ts";
 import { demandBucket } from "./buckets.ts";
 import { noSuchKey } from "./errors.ts";
@@ -26,7 +26,7 @@ export interface S3Object {
 }
 
 export function objectOf({ name, content: present, away, awayCopies = [] }: ListedFile): S3Object {
-  const content = (away && newest(awayCopies)?.content) || present;
+  const content = (away && current(awayCopies)?.content) || present;
   return {
     name,
     content,
@@ -55,7 +55,7 @@ export async function withHash(request: S3Request, object: S3Object, signal: Abo
   const { name, content } = object;
   if (object.sha256 || !content || signal.aborted) return object;
   try {
-    const location = newest((await knownOf(request.store, name))?.locations ?? []);
+    const location = current((await knownOf(request.store, name))?.locations ?? []);
     if (!location) return object;
     const facts = await request.writer.pools.for(request.scope, (pool) =>
       pool.with(location, (server) => server.call(Command.getHash, { name, wait: true }, FileFacts), signal),

@@ -6,7 +6,7 @@ import type { Exchange } from "../../../net/http/exchange.ts";
 import type { Headers } from "../../../net/http/refusal.ts";
 import type { Store } from "../../../repository/store.ts";
 import { randomHex } from "../../../runtime/hash.ts";
-import type { Writer } from "../writer.ts";
+import type { GatewayWriter } from "../writer.ts";
 import { S3Error, s3ErrorOf } from "./errors.ts";
 import { type ObjectAddress, parseAddressPath } from "./keys.ts";
 import type { Signer } from "./signature.ts";
@@ -20,7 +20,7 @@ export const OWNER: Fields = { ID: "dfr", DisplayName: "dfr" };
 export interface Services {
   /** The repository as this client may see it. */
   readonly store: Store;
-  readonly writer: Writer;
+  readonly writer: GatewayWriter;
   readonly signer: Signer;
   readonly domain: string | undefined;
 }
@@ -43,7 +43,7 @@ export function replyError(exchange: Exchange, error: S3Error, headers: Headers)
 export class S3Request implements ObjectAddress {
   readonly exchange: Exchange;
   readonly store: Store;
-  readonly writer: Writer;
+  readonly writer: GatewayWriter;
   readonly signer: Signer;
   readonly scope: Signer["scope"];
   readonly signal: AbortSignal;

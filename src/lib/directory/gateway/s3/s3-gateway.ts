@@ -6,7 +6,7 @@ import { serveHttp } from "../../../net/http/server.ts";
 import type { OpenPort } from "../../../net/listener.ts";
 import { scopedStore } from "../../../repository/scoped-store.ts";
 import type { S3Options } from "../options.ts";
-import { Writer } from "../writer.ts";
+import { GatewayWriter } from "../writer.ts";
 import { S3Error, s3ErrorOf } from "./errors.ts";
 import { BUSY_WAIT_MS } from "./open-object.ts";
 import { operationOf } from "./operations.ts";
@@ -17,7 +17,7 @@ import { authenticate, type Signer } from "./signature.ts";
 export function serveS3(options: S3Options): Promise<OpenPort> {
   const { host, port, store, gate, relaysMax } = options;
   const domain = options.domain?.toLowerCase();
-  const writer = new Writer(options);
+  const writer = new GatewayWriter(options);
   const relays = new Limiter(relaysMax);
   const signers = new WeakMap<Exchange, Signer>();
 

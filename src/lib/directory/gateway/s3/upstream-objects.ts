@@ -1,9 +1,10 @@
-import type { Content, ListReply } from "../../../codec/native/directory-messages.ts";
+import type { ListReply } from "../../../codec/native/directory-messages.ts";
 import { refusal } from "../../../codec/native/refusals.ts";
 import { errorOf } from "../../../codec/native/upstream-messages.ts";
 import { upstreamOf } from "../../../core/cached-names.ts";
 import { quoted } from "../../../core/names.ts";
 import { backoffMs, sleep } from "../../../core/time.ts";
+import type { Content } from "../../../model/entry.ts";
 import { listFiles } from "../../listing.ts";
 import { MemberSlots } from "../web/member-slots.ts";
 import { S3Error } from "./errors.ts";

@@ -8,7 +8,7 @@ import { scopedStore } from "../../../repository/scoped-store.ts";
 import type { Store } from "../../../repository/store.ts";
 import { currentOf } from "../lookup.ts";
 import type { GatewayOptions } from "../options.ts";
-import { type Conditions, Writer } from "../writer.ts";
+import { type Conditions, GatewayWriter } from "../writer.ts";
 
 const CONDITION_HEADERS = ["if-match", "if-none-match", "if-unmodified-since"];
 
@@ -23,11 +23,11 @@ async function* checkedBody(exchange: Exchange, digests: BodyDigests): AsyncGene
 /** PUT and DELETE on the gateway. The caller has checked the login's role. */
 export class Changes {
   readonly #store: Store;
-  readonly #writer: Writer;
+  readonly #writer: GatewayWriter;
 
   constructor(options: GatewayOptions) {
     this.#store = options.store;
-    this.#writer = new Writer(options);
+    this.#writer = new GatewayWriter(options);
   }
 
   async put(exchange: Exchange, name: string, scope: Scope | undefined): Promise<void> {
@@ -36,11 +36,11 @@ export class Changes {
     const body = checkedBody(exchange, new BodyDigests((key) => exchange.header(key)));
     const conditions = await this.#checkConditions(exchange, name, scope);
     const { signal } = exchange;
-    const { created, sha256 } = await this.#writer.store(
+    const { created, sha256, lacking } = await this.#writer.store(
       { name, size, body, ...conditions },
       { scope, signal },
     );
-    return replyStored(exchange, { name, created, ETag: tagsOf({ sha256 })[0] });
+    return replyStored(exchange, { name, created, lacking, ETag: tagsOf({ sha256 })[0] });
   }
 
   async delete(exchange: Exchange, name: string, scope: Scope | undefined): Promise<void> {

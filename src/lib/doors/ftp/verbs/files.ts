@@ -23,12 +23,12 @@ export function tellFolder({ settings }: Session): Reply {
 
 export async function makeFolder(session: Session, path: string): Promise<Reply> {
   const name = session.nameOf(path);
-  await session.context.tree.makeFolder(name);
+  await session.context.tree.makeFolder(name, session.requester);
   return reply(257, `${quotedPath(name)} is made.`);
 }
 
 export async function removeFolder(session: Session, path: string): Promise<Reply> {
-  await session.context.tree.removeFolder(session.nameOf(path));
+  await session.context.tree.removeFolder(session.nameOf(path), session.requester);
   return reply(250, "The folder is removed.");
 }
 
@@ -42,10 +42,15 @@ export async function removeFile(session: Session, path: string): Promise<Reply>
   const name = session.nameOf(path);
   volume.assertWritable();
   const kept = await keptUpload(session, name);
-  if (kept) tree.dropPartial(kept.path);
+  if (kept) volume.dropPartial(kept.path);
   if (session.settings.toldSize?.name === name) session.settings.toldSize = undefined;
   const found = tree.find(name);
-  if (found) await volume.remove(found.name, { keepFolders: true });
+  if (found)
+    await volume.commit({
+      steps: [{ name: found.name, removes: "leaf" }],
+      requester: session.requester,
+      keepFolders: true,
+    });
   else if (!kept) throw missing(name);
   return reply(250, "The file is removed.");
 }
@@ -60,7 +65,7 @@ export function beginRename(session: Session, path: string): Reply {
 
 export async function finishRename(session: Session, path: string): Promise<Reply> {
   const from = session.nameOf(session.previous?.argument ?? "");
-  await session.context.tree.rename(from, session.nameOf(path), session.signal).catch(asBadName);
+  await session.context.tree.rename(from, session.nameOf(path), session.requester).catch(asBadName);
   return reply(250, "Renamed.");
 }
 
@@ -108,7 +113,7 @@ export async function tellTime(session: Session, path: string): Promise<Reply> {
 
 export async function setTime(session: Session, argument: string): Promise<Reply> {
   const { mtimeMs, path } = parseArgument(TimeAndPath, argument);
-  await session.context.tree.setModified(session.nameOf(path), mtimeMs);
+  await session.context.tree.setModified(session.nameOf(path), mtimeMs, session.requester);
   return reply(213, `Modify=${formatTime(mtimeMs)}; ${path}`);
 }
 
@@ -117,7 +122,7 @@ export async function setMode(session: Session, argument: string): Promise<Reply
   const { role } = session.user;
   if (!allows(role, "rw")) return reply(550, `SITE CHMOD needs the rw role, and this login has ${role}.`);
   const { mode, path } = parseArgument(ModeAndPath, argument);
-  await session.context.tree.setMode(session.nameOf(path), mode);
+  await session.context.tree.setMode(session.nameOf(path), mode, session.requester);
   return reply(200, "The mode is set.");
 }
 

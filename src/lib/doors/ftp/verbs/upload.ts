@@ -4,8 +4,8 @@ import { baseName, childName, quoted } from "../../../core/names.ts";
 import { nextTurn, sleep } from "../../../core/time.ts";
 import { randomHex } from "../../../runtime/hash.ts";
 import { freeChunks } from "../../../runtime/memory.ts";
-import type { Upload } from "../../../volume/write/upload.ts";
-import type { UploadRequest } from "../../../volume/write/uploads.ts";
+import type { Upload } from "../../../volume/stage/upload.ts";
+import type { UploadRequest } from "../../../volume/stage/uploads.ts";
 import { AsciiDecoder } from "../ascii.ts";
 import { WAITING_LINES_MAX } from "../control.ts";
 import { asBadName, FtpError, type Reply, reply } from "../replies.ts";
@@ -40,7 +40,7 @@ type Start = Pick<UploadRequest, "from" | "offset">;
 
 /** Where a REST or an APPE goes on from: the very bytes that the client was told of, or not at all. */
 function resumeFrom(session: Session, name: string): Start {
-  const { uploaders, tree } = session.context;
+  const { uploaders, tree, volume } = session.context;
   const { offset, isAscii, toldSize } = session.settings;
   if (uploaders.isBusy(name))
     throw new FtpError(450, `Another upload of ${quoted(name)} is under way. Try again when it has ended.`);
@@ -53,7 +53,7 @@ function resumeFrom(session: Session, name: string): Start {
   if (offset > 0 && isAscii)
     throw new FtpError(554, "In ASCII mode an upload goes on only from its SIZE. Use that, or TYPE I.");
   // A plain APPE means the file as it is now, not an upload that broke off before that was written.
-  if (kept && offset === 0 && kept.mtimeMs < (tree.find(name)?.mtimeMs ?? 0)) tree.dropPartial(kept.path);
+  if (kept && offset === 0 && kept.mtimeMs < (tree.find(name)?.mtimeMs ?? 0)) volume.dropPartial(kept.path);
   return { from: "partial-or-file", offset: offset || undefined };
 }
 
@@ -94,7 +94,7 @@ async function store(
   session: Session,
   name: string,
   how: { append?: boolean; opening?: string },
-): Promise<void> {
+): Promise<Reply> {
   const { volume, tree, uploaders } = session.context;
   const { settings, user } = session;
   const { requester, signal } = session.runningTransfer;
@@ -120,16 +120,19 @@ async function store(
     await upload?.suspend();
     leave();
   }
+  const lacking = await volume.replicate(name);
+  return reply(
+    226,
+    `The file is stored${lacking > 0 ? `, but ${lacking} of its copies could not be made yet` : ""}.`,
+  );
 }
 
 export async function storeFile(session: Session, path: string): Promise<Reply> {
-  await store(session, session.nameOf(path), {});
-  return reply(226, "The file is stored.");
+  return store(session, session.nameOf(path), {});
 }
 
 export async function appendToFile(session: Session, path: string): Promise<Reply> {
-  await store(session, session.nameOf(path), { append: true });
-  return reply(226, "The file is stored.");
+  return store(session, session.nameOf(path), { append: true });
 }
 
 /** The random part goes in front, so that a suggested name keeps its extension. */

@@ -1,22 +1,22 @@
 -- choice.ts, for inside Redis, where choosing and taking must be one step. The stores' contract test
 -- holds the two to the same answers.
 
-local function tieBreaker(copy) return copy[DAMAGED] and '' or '0' .. (copy[SHA256] or '') end
+local function tieBreaker(copy) return (copy[RANK] and '1' .. copy[RANK] or '0') .. (copy[DAMAGED] and '' or '0' .. (copy[SHA256] or '')) end
 
 local function isNewer(a, b)
-  if a[MTIME] == b[MTIME] then return tieBreaker(a) > tieBreaker(b) end
-  return a[MTIME] > b[MTIME]
+  if a[RANK_MS] == b[RANK_MS] then return tieBreaker(a) > tieBreaker(b) end
+  return a[RANK_MS] > b[RANK_MS]
 end
 
 local function currentCopies(copies)
   local best
   for _, copy in ipairs(copies) do
-    if copy[MTIME] and (not best or isNewer(copy, best)) then best = copy end
+    if copy[RANK_MS] and (not best or isNewer(copy, best)) then best = copy end
   end
   local sha256 = best and (best[SHA256] or best[DAMAGED])
-  local function isSame(copy) return sha256 and copy[SHA256] == sha256 end
+  local function isSame(copy) return sha256 and copy[SHA256] == sha256 and not copy[EXECUTABLE] == not best[EXECUTABLE] end
   local standIn = not find(copies, isSame) and best
-  return filter(copies, function(copy) return copy == standIn or not copy[MTIME] or isSame(copy) end)
+  return filter(copies, function(copy) return copy == standIn or not copy[RANK_MS] or isSame(copy) end)
 end
 
 local function hasConflict(copies)
@@ -44,9 +44,9 @@ local function neededAway(present, away, sha256)
   local isCurrent, isPresent = {}, false
   for _, copy in ipairs(currentCopies(all)) do
     isCurrent[copy] = true
-    isPresent = isPresent or (copy[MTIME] and isLive(copy))
+    isPresent = isPresent or (copy[RANK_MS] and isLive(copy))
   end
-  return filter(away, function(copy) return not copy[MTIME] or (not isPresent and isCurrent[copy]) end)
+  return filter(away, function(copy) return not copy[RANK_MS] or (not isPresent and isCurrent[copy]) end)
 end
 
 local function mayResolve(needed, whole)

@@ -72,9 +72,15 @@ end
 local function isManifest(name) return string.sub('/' .. name, -#MANIFEST_BASE - 1) == '/' .. MANIFEST_BASE end
 local function isFile(name) return not (isManifest(name) or isTombstone(name)) end
 
+local function indexNotes(entry, name)
+  local hasNote = find(entry.copies, function(copy) return copy[NAME] == name and copy[NOTE] end)
+  if hasNote then call('ZADD', P .. 'notes', 0, string.sub(name, 2)) else call('ZREM', P .. 'notes', string.sub(name, 2)) end
+end
+
 local function unplace(entry, copy)
   entry.copies = filter(entry.copies, function(other) return other ~= copy end)
   entry.copiesChanged = true
+  if copy[NOTE] then indexNotes(entry, copy[NAME]) end
   if not find(entry.copies, function(other) return other[NAME] == copy[NAME] end) then
     call('ZREM', P .. 'index', copy[NAME])
     if isManifest(copy[NAME]) then call('SREM', P .. 'manifests', copy[NAME]) end
@@ -104,9 +110,12 @@ local function place(server, file)
   end
   addLoad(server, file.busy - copy[BUSY])
   copy[MAX], copy[BUSY], copy[SETTLING] = file.max, file.busy, file.settling or false
-  copy[MTIME], copy[SHA256], copy[JSON] = file.mtimeMs or false, file.sha256 or false, file.json
+  copy[RANK_MS], copy[SHA256], copy[JSON] = file.rankMs or false, file.sha256 or false, file.json
   copy[SIZE], copy[DAMAGED] = file.size or false, file.damaged or false
-  copy[RANK] = file.rank
+  local hadNote = copy[NOTE]
+  -- The array may have no gaps, and ends at the last field that it needs.
+  copy[RANK], copy[EXECUTABLE], copy[NOTE] = file.rank or false, file.executable or (file.note and false), file.note
+  if hadNote or file.note then indexNotes(entry, file.name) end
   entry.copiesChanged = true
   if isTombstone(file.name) then entry = entryOf(string.sub(entry.key, 2)) end
   if file.rank then askForReviews(entry, (string.gsub(file.name, '^/', ''))) end
@@ -164,13 +173,19 @@ end
 -- No UTF-8 text has the byte 255, so it ends the range of a prefix.
 function OPS.names(op)
   local from = op.after and '(' .. op.after or '[' .. op.prefix
-  local names = call('ZRANGEBYLEX', P .. 'index', from, '(' .. op.prefix .. '\255', 'LIMIT', 0, op.limit)
-  for i, name in ipairs(names) do names[i] = cjson.encode(name) end
-  return '{"loading":' .. tostring(isLoading()) .. ',"names":' .. array(names) .. ',"away":' .. awayServers() .. '}'
+  local lists = {}
+  for i, index in ipairs(op.indexes) do
+    local names = call('ZRANGEBYLEX', P .. index, from, '(' .. op.prefix .. '\255', 'LIMIT', 0, op.limit)
+    for j, name in ipairs(names) do names[j] = cjson.encode(name) end
+    lists[i] = array(names)
+  end
+  return '{"loading":' .. tostring(isLoading()) .. ',"lists":' .. array(lists) .. ',"away":' .. awayServers() .. '}'
 end
 
--- For each name: [whole copies, whether one is settling, copies that are away], or null if it has
--- none at all. It may stop short.
+local function traceOf(copy) return '{"server":"' .. copy[SERVER] .. '",' .. copy[JSON] .. '}' end
+
+-- For each name: [whole copies, whether one is settling, copies that are away, notes], or null if
+-- it has none at all. It may stop short.
 function OPS.locations(op)
   local found, total = {}, 0
   for i, file in ipairs(op.files) do
@@ -182,8 +197,10 @@ function OPS.locations(op)
       elseif copy[SETTLING] then settling = true
       else locations[#locations + 1] = locationOf(copy) end
     end
-    found[i] = #copies > 0 and array({ array(locations), tostring(settling), array(away) }) or 'null'
-    total = total + #copies
+    local notes = op.notes and uncoveredNotes(entry, file.name) or {}
+    for j, note in ipairs(notes) do notes[j] = traceOf(note) end
+    found[i] = #copies + #notes > 0 and array({ array(locations), tostring(settling), array(away), array(notes) }) or 'null'
+    total = total + #copies + #notes
     if total > LOCATIONS_PER_PAGE then break end
   end
   return '{"loading":' .. tostring(isLoading()) .. ',"found":' .. array(found) .. '}'
@@ -196,7 +213,7 @@ function OPS.traces(op)
     local entry = entryOf(file.key or file.name)
     local lists = { knownCopies(entry, file.name), tombstonesOf(entry, file.name) }
     for _, list in ipairs(lists) do
-      for j, copy in ipairs(list) do list[j] = '{"server":"' .. copy[SERVER] .. '",' .. copy[JSON] .. '}' end
+      for j, copy in ipairs(list) do list[j] = traceOf(copy) end
     end
     found[i] = #lists[1] + #lists[2] > 0
       and '{"copies":' .. array(lists[1]) .. ',"tombstones":' .. array(lists[2]) .. '}' or 'null'

@@ -7,6 +7,7 @@
 --   names             canonical name -> its copies; '/' and that name -> its tombstones
 --   index             every name as spelled, in order
 --   manifests         those of them that are manifests
+--   notes             the names that have a link, a folder or a lost entry, in order
 --   placed:TOKEN      the canonical names that one connection has registered
 --   active            canonical name -> slots in use by copy, and how many wait and share
 --   claims:SESSION    id -> a slot, a place in a queue or a share
@@ -72,8 +73,8 @@ local function addLoad(server, slots)
 end
 
 -- A copy is an array, to keep it small. Its id outlasts a rebuild, so the slots held at it do too.
-local SERVER, TOKEN, ID, NAME, MAX, BUSY, SETTLING, MTIME, SHA256, JSON = 1, 2, 3, 4, 5, 6, 7, 8, 9, 10
-local SIZE, DAMAGED, RANK = 11, 12, 13
+local SERVER, TOKEN, ID, NAME, MAX, BUSY, SETTLING, RANK_MS, SHA256, JSON = 1, 2, 3, 4, 5, 6, 7, 8, 9, 10
+local SIZE, DAMAGED, RANK, EXECUTABLE, NOTE = 11, 12, 13, 14, 15
 
 local IDLE = { false, 0, 0 }
 

@@ -1,0 +1,152 @@
+import type { AwayServer } from "../../../codec/native/away-messages.ts";
+import type { ListedFile, ListReply } from "../../../codec/native/directory-messages.ts";
+import { describeAway } from "../../../codec/native/refusals.ts";
+import { errorOf, type UpstreamGap } from "../../../codec/native/upstream-messages.ts";
+import {
+  baseName,
+  isManifestName,
+  isTemporaryName,
+  manifestNamesOver,
+  parentName,
+} from "../../../core/names.ts";
+import type { Content } from "../../../model/entry.ts";
+import { Clashes } from "../../../model/version.ts";
+import type { Job } from "../../job.ts";
+import { describeUnreadable } from "../../locate/away.ts";
+import { currentStatus, listPage, listPages, pageOf, spellingsOf } from "../../locate/listing.ts";
+import { CompactList } from "../compact-list.ts";
+
+/** What the directory says of a folder at one time. */
+export interface Listing {
+  /** What all the names start with: "", or the folder and a slash. Undefined if the name is that of one file. */
+  readonly start: string | undefined;
+  /** With the aliases. */
+  readonly files: CompactList<ListedFile>;
+  /** The recorded links and folders, the folder's own too, and what is lost or skipped. Undefined from a released directory. */
+  readonly notes: ReadonlyMap<string, Content> | undefined;
+  /** Set if names were left out, since a later write has put them below a file or a link, or a folder in their place. */
+  readonly isClashing?: Clashes["losers"];
+  /** Those in the folder, below it and above it. */
+  readonly manifests: readonly ListedFile[];
+  /** The servers without which it is incomplete or out of date. */
+  readonly away: readonly AwayServer[];
+  /** Why it is incomplete or out of date, if it is. */
+  readonly gap: string | undefined;
+  /** The ids of the servers that were there, or away. */
+  readonly servers: readonly string[];
+  /** While the directory's status shows this revision, nothing has changed. */
+  readonly revision: string | undefined;
+}
+
+export function relativeName({ start }: Pick<Listing, "start">, name: string): string {
+  return start === undefined ? baseName(name) : name.slice(start.length);
+}
+
+/** Every file below `prefix`, or the file of that name. Resolves to "loading" while a server is starting. */
+export async function listFolder(job: Job, prefix: string): Promise<Listing | "loading"> {
+  const away = new Map<string, AwayServer>();
+  const noteAway = (servers: ListReply["away"] = []): void => {
+    for (const server of servers) away.set(server.id, server);
+  };
+  // The status is asked for first, so its revision is no later than any page.
+  const [status, above, own, below, hasNotes] = await Promise.all([
+    currentStatus(job),
+    manifestsAbove(job, prefix, noteAway),
+    prefix === "" ? undefined : pageOf(job, prefix, { notes: true }),
+    listBelow(job, prefix, noteAway),
+    job.directory.connection().then(
+      (directory) => directory.supports("notes"),
+      () => false,
+    ),
+  ]);
+  if (below === "loading") return below;
+  const { upstreamGap, notes, ...found } = below;
+  const entry = own?.files.find(({ name }) => name === prefix)?.entry;
+  if (entry) notes.set(prefix, entry);
+  // Only an upstream that is down is worth waiting for.
+  if (upstreamGap && upstreamGap.kind !== "unreachable" && !job.options.allowPartial)
+    throw errorOf(upstreamGap);
+  const unlisted = upstreamGap && `an upstream cannot be listed (${upstreamGap.message})`;
+  const unreadable = describeUnreadable(status.servers, prefix === "" ? "" : `${prefix}/`);
+  return {
+    ...found,
+    notes: hasNotes ? notes : undefined,
+    manifests: [...above, ...below.manifests],
+    away: [...away.values()],
+    gap: away.size > 0 ? describeAway([...away.values()]) : (unreadable ?? unlisted),
+    servers: [...status.servers, ...(status.away ?? [])].map(({ id }) => id),
+    revision: status.starting ? undefined : status.revision,
+  };
+}
+
+type NoteAway = (servers: ListReply["away"]) => void;
+
+const QUERY = { settling: true, away: true, manifests: true, notes: true };
+
+async function manifestsAbove(job: Job, prefix: string, noteAway: NoteAway): Promise<ListedFile[]> {
+  if (prefix === "") return [];
+  const names = new Set([...spellingsOf(parentName(prefix))].flatMap(manifestNamesOver));
+  const found = await Promise.all(
+    Array.from(names, async (name) => {
+      const page = await listPage(job, { ...QUERY, prefix: name, limit: 1 });
+      const manifests = page.files.filter((file) => file.name === name);
+      if (manifests[0]?.away) noteAway(page.away);
+      return manifests;
+    }),
+  );
+  return found.flat();
+}
+
+async function listBelow(
+  job: Job,
+  prefix: string,
+  noteAway: NoteAway,
+): Promise<
+  | (Pick<Listing, "start" | "files" | "manifests" | "isClashing"> & {
+      notes: Map<string, Content>;
+      upstreamGap?: UpstreamGap;
+    })
+  | "loading"
+> {
+  const manifests: ListedFile[] = [];
+  const notes = new Map<string, Content>();
+  let upstreamGap: UpstreamGap | undefined;
+  for (const start of spellingsOf(prefix === "" ? "" : `${prefix}/`)) {
+    const files = new CompactList<ListedFile>();
+    const clashes = new Clashes();
+    for await (const page of listPages(job, { ...QUERY, upstreams: true, prefix: start })) {
+      if (page.loading) return "loading";
+      upstreamGap ??= page.gaps?.[0];
+      noteAway(page.away);
+      for (const file of page.files) {
+        const { name, entry, content } = file;
+        if (entry) notes.set(name, entry);
+        if (isTemporaryName(name)) {
+          if (isManifestName(name)) manifests.push(file);
+          continue;
+        }
+        clashes.add(name, entry ?? content);
+        if (!entry || content || file.away) files.push(file);
+      }
+    }
+    const { losers } = clashes;
+    for (const name of losers ? notes.keys() : []) if (losers?.(name, notes.get(name))) notes.delete(name);
+    if (files.length + notes.size > 0)
+      return {
+        start,
+        files: losers ? files.filter(({ name, content }) => !losers(name, content)) : files,
+        notes,
+        manifests,
+        upstreamGap,
+        isClashing: losers,
+      };
+  }
+  const page = prefix === "" ? undefined : await pageOf(job, prefix, { upstreams: true, notes: true });
+  const files = new CompactList<ListedFile>();
+  const single = page?.files.find((file) => file.name === prefix);
+  if (single && (!single.entry || single.content)) files.push(single);
+  if (single?.away) noteAway(page?.away);
+  return files.length > 0
+    ? { start: undefined, files, notes, manifests: [] }
+    : { start: prefix && `${prefix}/`, files, notes, manifests, upstreamGap };
+}
