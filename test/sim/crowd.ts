@@ -7,12 +7,12 @@
 import { ENTRY_BYTES } from "../../src/lib/codec/native/file-index.ts";
 import { BLOCK_BYTES } from "../../src/lib/codec/native/pieces.ts";
 import { Swarm } from "../../src/lib/repository/swarm.ts";
-import { Scheduler } from "../../src/lib/transfer/scheduler.ts";
-import { BlockPicker, RECHECK_MS } from "../../src/lib/transfer/swarm/block-picker.ts";
-import { BlockSet } from "../../src/lib/transfer/swarm/block-set.ts";
-import { NeighbourChoice, TAKERS_MAX } from "../../src/lib/transfer/swarm/neighbours.ts";
-import { NewsQueue } from "../../src/lib/transfer/swarm/news-queue.ts";
-import { ServerTurn } from "../../src/lib/transfer/swarm/server-turn.ts";
+import { Scheduler } from "../../src/lib/transfer/read/parts/scheduler.ts";
+import { BlockPicker, RECHECK_MS } from "../../src/lib/transfer/read/swarm/block-picker.ts";
+import { BlockSet } from "../../src/lib/transfer/read/swarm/block-set.ts";
+import { NeighbourChoice, TAKERS_MAX } from "../../src/lib/transfer/read/swarm/neighbours.ts";
+import { NewsQueue } from "../../src/lib/transfer/read/swarm/news-queue.ts";
+import { ServerTurn } from "../../src/lib/transfer/read/swarm/server-turn.ts";
 import { seededRandom } from "../support/random.ts";
 import { type Flow, newFlow, Uplink } from "./uplink.ts";
 import { VirtualClock } from "./virtual-clock.ts";

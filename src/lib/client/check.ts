@@ -1,12 +1,10 @@
-import type { AwayServer } from "../codec/native/away-messages.ts";
 import { Command } from "../codec/native/codes.ts";
-import { describeAway } from "../codec/native/refusals.ts";
 import { CheckReply, type Finding } from "../codec/native/repair-messages.ts";
 import { DfrError, isKind } from "../core/errors.ts";
 import { parentName } from "../core/names.ts";
 import type { Connection } from "../net/native/connection.ts";
 import type { Job } from "../transfer/job.ts";
-import { describeUnreadable } from "../transfer/locate/away.ts";
+import { Gaps } from "../transfer/locate/away.ts";
 import { repositoryStatus, spellingsOf } from "../transfer/locate/listing.ts";
 
 export interface CheckResult {
@@ -26,8 +24,9 @@ export function ifItRepairs<T>(to: Connection, payload: T): T {
 export async function checkNames(job: Job, prefix: string): Promise<CheckResult> {
   const { servers, starting } = await repositoryStatus(job);
   const findings: Finding[] = [];
-  const unlisted = new Map<string, AwayServer>();
-  let [names, isLoading] = [0, starting === true];
+  const gaps = new Gaps();
+  gaps.note({ loading: starting });
+  let names = 0;
   for (const spelling of spellingsOf(prefix)) {
     let after: string | undefined;
     do {
@@ -37,8 +36,7 @@ export async function checkNames(job: Job, prefix: string): Promise<CheckResult>
         throw new DfrError("other", `${from.label} sent the same page again.`);
       names += reply.names;
       findings.push(...reply.findings);
-      isLoading ||= reply.loading === true;
-      for (const server of reply.unlisted ?? []) unlisted.set(server.id, server);
+      gaps.note({ loading: reply.loading, away: reply.unlisted });
       after = reply.next;
     } while (after !== undefined);
     if (names > 0) break;
@@ -51,10 +49,6 @@ export async function checkNames(job: Job, prefix: string): Promise<CheckResult>
   for (const name of unrecorded)
     if (name.startsWith(prefix))
       findings.push({ name, problems: ["lost"], copies: 0, wanted: 1, awayCopies: 0, damagedOn: [] });
-  const reasons = [
-    unlisted.size > 0 && describeAway([...unlisted.values()]),
-    isLoading && "a server is still starting",
-    describeUnreadable(servers, prefix),
-  ].filter(Boolean);
-  return { names, findings, ...(reasons.length > 0 && { incomplete: reasons.join(", and ") }) };
+  const incomplete = gaps.why(servers, prefix);
+  return { names, findings, ...(incomplete && { incomplete }) };
 }

@@ -31,8 +31,7 @@ import type {
 } from "../transfer/types.ts";
 import type { CheckResult } from "./check.ts";
 import { checkedName } from "./checked-name.ts";
-import { pathInFolder } from "./fetch/destination.ts";
-import { type FileRequest, fetchFile } from "./fetch/fetch-file.ts";
+import { type FileRequest, fetchFile, pathInFolder, sharingOf } from "./fetch/fetch-file.ts";
 import { fetchMany } from "./fetch/fetch-many.ts";
 import { withStreams } from "./fetch/streams.ts";
 import type { RetireOptions, RetireResult } from "./retire.ts";
@@ -103,7 +102,9 @@ export class DfrClient {
   async fetch(name: string, options: FetchOptions = {}): Promise<FetchResult> {
     const request = { name: checkedFileToFetch(name), sha256: options.sha256 };
     return this.#run(options, (job) =>
-      withStreams(async (open) => fetchFile(job, { ...request, to: options.to && (await open(options.to)) })),
+      withStreams(async (open) =>
+        fetchFile(job, { ...request, to: options.to && (await open(options.to)) }, await sharingOf(job)),
+      ),
     );
   }
 
@@ -137,7 +138,7 @@ export class DfrClient {
         to: request.to ?? (prefix === "" ? "." : pathInFolder(".", prefix)),
       };
     });
-    const { fetchTrees } = await import("./tree/fetch-tree.ts");
+    const { fetchTrees } = await import("./mirror/fetch-tree.ts");
     return this.#run(options, (job) => fetchTrees(job, trees, options));
   }
 
@@ -198,7 +199,7 @@ export class DfrClient {
     if (depth !== undefined && !(Number.isSafeInteger(depth) && depth > 0))
       throw new DfrError("invalid", `Give ${option("depth")} a whole number, 1 or more.`);
     const { listAll } = await import("../transfer/locate/listing.ts");
-    const job = Job.start(this.#directories, options);
+    const job = new Job(this.#directories, options);
     try {
       const files = listAll(job, prefix);
       yield* depth === undefined ? files : (await import("./depth.ts")).toDepth(files, { prefix, depth });

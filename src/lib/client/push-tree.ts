@@ -4,12 +4,12 @@ import { DfrError } from "../core/errors.ts";
 import { quoted } from "../core/names.ts";
 import { plural } from "../core/plural.ts";
 import type { Job } from "../transfer/job.ts";
-import { Outcomes } from "../transfer/outcomes.ts";
 import type { PushResult, PushTreeOptions, PushTreeResult } from "../transfer/types.ts";
 import { pagesBelow } from "../transfer/write/context.ts";
 import { FilePush } from "../transfer/write/file-push.ts";
 import { LEADS_OUTSIDE, LocalFolder } from "../transfer/write/folder/local-folder.ts";
 import { VersionPush } from "../transfer/write/folder/push-version.ts";
+import { Outcomes } from "../transfer/write/outcomes.ts";
 import { readAhead } from "../transfer/write/upload/read-ahead.ts";
 import { SourceFile } from "../transfer/write/upload/source-file.ts";
 

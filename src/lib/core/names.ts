@@ -7,6 +7,7 @@ export const IGNORES_CASE: boolean = process.platform === "win32" || process.pla
 
 const ODD_SEGMENT = /(?:^|\/)\.{0,2}(?:\/|$)/;
 const NOT_ASCII = /[\u0080-\uffff]/;
+const SYSTEM_LEFTOVER = /(?:^|\/)\.(?:fuse_hidden[0-9a-f]{16}|nfs[0-9a-f]{16,24})$/i;
 const TEMPORARY = /(?:^|\/)\.dfr-[0-9a-f]{16}[-\w]*\.(?:part|state|upload|hashes)(?:\/|$)/i;
 
 /** Returns why `name` cannot be a file's name, or undefined if it can. A good name never leaves its folder. */
@@ -124,4 +125,9 @@ export function skippedNameOf(folder: string): string {
 /** A name as messages show it: its ends are visible, and it stays on one line. */
 export function quoted(name: string): string {
   return JSON.stringify(name);
+}
+
+/** What FUSE and NFS rename a removed file to while it is still open. */
+export function isSystemLeftover(name: string): boolean {
+  return SYSTEM_LEFTOVER.test(name);
 }

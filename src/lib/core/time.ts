@@ -67,3 +67,15 @@ export function sleep(ms: number, signal?: AbortSignal): Promise<void> {
 export function backoffMs(attempt: number, maxMs: number): number {
   return Math.min(maxMs, 50 * 2 ** attempt) * (0.5 + Math.random() / 2);
 }
+
+/** Runs `work` until it resolves to something, with growing pauses. To give up, it throws. No pause is longer than `leftMs`. */
+export async function retry<T>(
+  { pauseMsMax, signal, leftMs }: { pauseMsMax: number; signal?: AbortSignal; leftMs?(): number },
+  work: (attempt: number) => Promise<T | undefined>,
+): Promise<T> {
+  for (let attempt = 0; ; attempt++) {
+    const result = await work(attempt);
+    if (result !== undefined) return result;
+    await sleep(Math.min(backoffMs(attempt, pauseMsMax), leftMs?.() ?? pauseMsMax), signal);
+  }
+}

@@ -82,6 +82,7 @@ async function readPage(store: Store, query: List): Promise<Page> {
     page = {
       ...more,
       gaps: page.gaps ?? more.gaps,
+      leftOut: page.leftOut ?? more.leftOut,
       names: page.names.concat(more.names),
       loading: page.loading || more.loading,
     };
@@ -145,7 +146,7 @@ function replyOf(page: Page, query: List): ListReply {
         attributeBytes((stored.locations[0] ?? away?.[0])?.content)) *
       (1 + copies);
   }
-  const reply = { files, next, loading: page.loading || undefined, gaps: page.gaps };
+  const reply = { files, next, loading: page.loading || undefined, gaps: page.gaps, leftOut: page.leftOut };
   if (!query.away || neededIds.size === 0) return reply;
   const away = page.away?.filter(({ id }) => neededIds.has(id)) ?? [];
   // A server that is on its way back is not listed as away, and is worth waiting for.

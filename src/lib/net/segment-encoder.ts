@@ -1,7 +1,7 @@
 import { Encoding, SEGMENT_BYTES_MAX, type Segment } from "../codec/native/segments.ts";
-import { splitAtZeros } from "../codec/native/zeros.ts";
 import { assert } from "../core/assert.ts";
 import { Limiter } from "../core/limiter.ts";
+import { splitAtZeros } from "../core/zeros.ts";
 import { hasZstd } from "../runtime/builtins.ts";
 import { compress } from "../runtime/zstd.ts";
 import { type CompressionOptions, CompressionPolicy } from "./compression-policy.ts";

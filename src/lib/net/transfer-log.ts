@@ -46,12 +46,16 @@ export class TransferLog {
     return [...this.totals.values()].reduce((sum, { sent }) => sum + sent.bytes, 0);
   }
 
-  begin(direction: Direction, name: string, { door, peer, user }: Requester): TransferMeter {
+  begin(
+    direction: Direction,
+    name: string,
+    { door, peer, user }: Requester,
+    startedMs = performance.now(),
+  ): TransferMeter {
     const zero = (): Totals => ({ bytes: 0, completed: 0, failed: 0 });
     const ofDoor = this.totals.get(door) ?? { sent: zero(), received: zero() };
     this.totals.set(door, ofDoor);
     const totals = ofDoor[direction];
-    const startedMs = performance.now();
     let bytes = 0;
     this.running++;
     return {

@@ -116,6 +116,7 @@ async function listIn(store: Store, scope: Scope, range: Range): Promise<Page> {
       names: [...whole.names, ...names],
       loading: whole.loading || page.loading,
       away: page.away,
+      leftOut: whole.leftOut ?? page.leftOut,
       gaps: page.gaps ? [...(whole.gaps ?? []), ...page.gaps] : whole.gaps,
       unlisted: unlisted.size > 0 ? [...unlisted.values()] : undefined,
     };

@@ -111,6 +111,8 @@ export interface Page {
   /** Those that may have names in this range that the store does not know. */
   readonly unlisted?: AwayServer[];
   readonly gaps?: UpstreamGap[];
+  /** A key of an upstream that cannot be a name. */
+  readonly leftOut?: string;
 }
 
 /** One connection's part in the repository. Only calls of `obtain`, or of `release`, may overlap. */

@@ -15,6 +15,10 @@ export function nodeZlib(): typeof import("node:zlib") {
   return typeof Bun === "undefined" ? process.getBuiltinModule("node:zlib") : require("node:zlib");
 }
 
+export function nodeOs(): typeof import("node:os") {
+  return typeof Bun === "undefined" ? process.getBuiltinModule("node:os") : require("node:os");
+}
+
 export function nodeSqlite(): typeof import("node:sqlite") {
   return typeof Bun === "undefined" ? process.getBuiltinModule("node:sqlite") : require("node:sqlite");
 }

@@ -1,9 +1,10 @@
 import { Buffer } from "node:buffer";
 import fs from "node:fs";
-import { resolve } from "node:path";
+import { basename, dirname, join, resolve } from "node:path";
 import { codeOf } from "../core/errors.ts";
 import { debugError } from "../core/log.ts";
 import { nextTurn } from "../core/time.ts";
+import { splitAtZeros } from "../core/zeros.ts";
 import { createSha256, type Hasher } from "./hash.ts";
 import { inlineWhileFast } from "./inline-io.ts";
 import { isBun, isLinux, isWindows } from "./platform.ts";
@@ -274,4 +275,21 @@ export function lstatIfThere(path: string): fs.Stats | undefined {
     if (codeOf(error) === "ENOTDIR") return undefined;
     throw error;
   }
+}
+
+/** For a new file: runs of zeros are left as holes. The caller sets its size. */
+export function writeSparse(fd: number, all: Uint8Array, start: number): void {
+  let position = start;
+  for (const { zero, bytes } of splitAtZeros(all)) {
+    if (!zero) writeAtSync(fd, [bytes], position);
+    position += bytes.length;
+  }
+}
+
+/** One spelling for every way of naming a folder, whether or not it exists yet. */
+export function realFolder(folder: string): string {
+  const absolute = absolutePath(folder);
+  const parent = dirname(absolute);
+  if (fs.existsSync(absolute)) return fs.realpathSync(absolute);
+  return parent === absolute ? absolute : join(realFolder(parent), basename(absolute));
 }

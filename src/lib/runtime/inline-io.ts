@@ -9,11 +9,10 @@ const SLOW_WEIGHT = 4;
 const SUSPICION_MAX = 24;
 const STALL_MS = 250;
 const THREADED_MS = 2000;
-const TURN_MS = 2;
 
 let suspicion = 0;
 let threadedUntilMs = 0;
-const turns = new Turns(TURN_MS);
+const turns = new Turns();
 
 /**
  * While files are in memory, a thread costs more than it saves: the bytes leave the processor's

@@ -215,7 +215,7 @@ export class Announcer {
       const unreadable = connection.supports("away") ? volume.health.unreadable.summary() : [];
       const { isRetiring } = volume.health;
       const health = unreadable.map((name) => `${name}\0`).join("") + (isRetiring ? "retiring" : "");
-      const { sentBytes } = volume.transfers;
+      const { sentBytes } = volume.traffic.transfers;
       const restMs = sentBytes === last.sentBytes && !volume.upstreams ? IDLE_REFRESH_MS : REFRESH_MS;
       if (loading !== last.loading || health !== last.health || performance.now() - last.atMs >= restMs) {
         if (loading && !last.loading) this.#loads++;
@@ -349,7 +349,8 @@ export class Announcer {
 
   /** Sends one batch, with each name's state as it is now. Resolves to whether `names` has run out. */
   async #tell(connection: Connection, names: Iterator<string>): Promise<boolean> {
-    const { catalog, slots, records } = this.#volume;
+    const { catalog, records } = this.#volume;
+    const { slots } = this.#volume.traffic;
     const files: FileUpdate[] = [];
     const gone: string[] = [];
     const tombstones: TombstoneUpdate[] = [];

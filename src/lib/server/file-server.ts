@@ -54,6 +54,7 @@ export async function runFileServer(options: FileServerOptions): Promise<void> {
       directories,
       ownId: () => announcer?.idAsFront,
     });
+  await upstreams?.load();
   volume.upstreams = upstreams;
 
   const lifetime = options.startLifetime();
@@ -93,7 +94,7 @@ export async function runFileServer(options: FileServerOptions): Promise<void> {
   stopRepair.abort();
   await announcer.stop({ forGood: repair.isRetired });
   await shutDown(context, ports, options.drainMs);
-  upstreams?.stop();
+  await upstreams?.stop();
 }
 
 function announcedAddress(
@@ -117,7 +118,7 @@ async function shutDown(
   drainMs: number,
 ): Promise<void> {
   for (const port of ports) port.stopListening();
-  const { running } = volume.transfers;
+  const { running } = volume.traffic.transfers;
   if (running > 0) log.info(`Stopping; waiting for ${plural(running, "transfer")}.`, { event: "draining" });
   const cut = await volume.drain(drainMs);
   if (cut > 0) log.warn(`Cut off ${plural(cut, "transfer")} that did not finish in time.`);

@@ -109,9 +109,15 @@ export class Progress {
   };
 
   /** Clears the live line, and sums up a job of many files. */
-  finish(): void {
+  finish({ isInterrupted = false } = {}): void {
     clearInterval(this.#timer);
     this.#clear();
+    if (isInterrupted) {
+      const done = this.#planned
+        ? ` after ${this.#counts.moved + this.#counts.unchanged} of ${plural(this.#planned.files, "file")}`
+        : "";
+      return void this.#say(`Interrupted${done}. Run it again to go on.`);
+    }
     if (!this.#planned) return;
     const { moved, ...others } = this.#counts;
     const rest = Object.entries(others).flatMap(([what, count]) => (count > 0 ? [`${count} ${what}`] : []));

@@ -1,36 +1,29 @@
 import type * as v from "valibot";
-import { DfrError } from "../core/errors.ts";
-import { isManifestName } from "../core/names.ts";
-import { onAbort } from "../core/tasks.ts";
 import type { Connection } from "../net/native/connection.ts";
 import { ConnectionPool } from "../net/native/connection-pool.ts";
 import type { Directories } from "../net/native/directories.ts";
-import { hasZstd } from "../runtime/builtins.ts";
+import type { DirectoryTask } from "./locate/directory-session.ts";
 import { DirectorySession, OUTAGE_MS_MAX } from "./locate/directory-session.ts";
-import { StalePartials } from "./partial/stale-partials.ts";
-import type { DownloadOptions, ProgressEvent } from "./types.ts";
+import type { Locator } from "./locate/locator.ts";
+import { DirectoryLocator } from "./locate/slot-queue.ts";
+import { Task } from "./task.ts";
 
 /** A query that is not part of a wait gives up on a lost directory sooner. */
 const QUERY_OUTAGE_MS_MAX = 10_000;
 
-/** What the files of one call have in common. It has its own connections, so its end frees all it held. */
-export class Job {
-  readonly options: DownloadOptions;
+/** One call of a client. It has its own connections, to the directory too, so its end frees all it held. */
+export class Job extends Task implements DirectoryTask {
   readonly directories: Directories;
   readonly directory: DirectorySession;
   readonly pool: ConnectionPool;
-  readonly stalePartials = new StalePartials();
-  /** Servers that could not be connected to, so that each further file need not find that out again. */
-  readonly downServers = new Map<string, { error: DfrError; address: string; untilMs: number }>();
+  readonly locator: Locator = new DirectoryLocator(this);
   /** Awaited after work that has succeeded, before the job ends. Sharing uses it to stay for others. */
   linger: (() => Promise<void>) | undefined;
-  readonly #abort = new AbortController();
-  #movedAtMs = performance.now();
-  #lastNotice: string | undefined;
   #directoryFault: string | undefined;
 
-  private constructor(directories: Directories, options: Job["options"]) {
-    this.options = hasZstd() ? options : { ...options, compress: "off" };
+  /** The caller must `end` it. */
+  constructor(directories: Directories, options: Job["options"]) {
+    super(options);
     this.directories = directories;
     this.directory = new DirectorySession(directories, this.signal);
     this.pool = new ConnectionPool({ token: directories.token, tls: directories.tls, signal: this.signal });
@@ -41,7 +34,7 @@ export class Job {
     options: Job["options"],
     work: (job: Job) => Promise<T>,
   ): Promise<T> {
-    const job = Job.start(directories, options);
+    const job = new Job(directories, options);
     try {
       const result = await work(job);
       await job.linger?.();
@@ -52,49 +45,6 @@ export class Job {
     } finally {
       job.end();
     }
-  }
-
-  /** The caller must `end` it. */
-  static start(directories: Directories, options: Job["options"]): Job {
-    const { signal } = options;
-    signal?.throwIfAborted();
-    const job = new Job(directories, options);
-    const unwatch = onAbort(signal, () => job.#abort.abort(signal?.reason));
-    onAbort(job.signal, unwatch);
-    return job;
-  }
-
-  end(): void {
-    this.#abort.abort(new DfrError("other", "The job has ended."));
-  }
-
-  get signal(): AbortSignal {
-    return this.#abort.signal;
-  }
-
-  /** What is left of the timeout, which counts only time in which no bytes arrive. */
-  get waitLeftMs(): number {
-    return (this.options.timeoutMs ?? Number.POSITIVE_INFINITY) - (performance.now() - this.#movedAtMs);
-  }
-
-  bytesMoved(): void {
-    this.#movedAtMs = performance.now();
-  }
-
-  emit(event: ProgressEvent): void {
-    // To users, a manifest is no file.
-    if (event.type === "progress" && isManifestName(event.name)) return;
-    this.options.onProgress?.(event);
-  }
-
-  notice(message: string): void {
-    this.emit({ type: "notice", message });
-  }
-
-  /** For a notice that each look at the directory may bring again. */
-  noticeOnce(message: string): void {
-    if (message !== this.#lastNotice) this.notice(message);
-    this.#lastNotice = message;
   }
 
   /** Talks to the directory on behalf of a name that is being waited for, through outages. */

@@ -3,7 +3,14 @@ import path from "node:path";
 import { codeOf, DfrError, diskError } from "../core/errors.ts";
 import { globMatcher, type NameMatcher } from "../core/globs.ts";
 import { debugError } from "../core/log.ts";
-import { isManifestName, isTemporaryName, nameFault, parentName, quoted } from "../core/names.ts";
+import {
+  isManifestName,
+  isSystemLeftover,
+  isTemporaryName,
+  nameFault,
+  parentName,
+  quoted,
+} from "../core/names.ts";
 import { absolutePath, identityOf } from "../runtime/files.ts";
 import { unstorableName } from "../runtime/local-names.ts";
 import { isWindows } from "../runtime/platform.ts";
@@ -68,7 +75,13 @@ export class Paths {
   /** False for what is malformed, excluded, or one of our working files. "" is the top folder. */
   isVisible(name: string): boolean {
     if (name === "") return true;
-    return !(nameFault(name) || unstorableName(name) || isTemporaryName(name) || this.#isExcluded(name));
+    return !(
+      nameFault(name) ||
+      unstorableName(name) ||
+      isTemporaryName(name) ||
+      isSystemLeftover(name) ||
+      this.#isExcluded(name)
+    );
   }
 
   /** Also true for the manifest of a visible folder, which only the native protocol may read. */

@@ -1,3 +1,4 @@
+import { debugError } from "../core/log.ts";
 import { sleep } from "../core/time.ts";
 import type { Direction, TransferLog } from "../net/transfer-log.ts";
 
@@ -9,6 +10,8 @@ const REST_MS_MIN = 40;
 const REST_MS_MAX = 2000;
 /** Time that may be made up for after a late timer. */
 const BURST_MS = 50;
+/** Receiving this much counts as one step. */
+const STEP_BYTES = 1024 * 1024;
 
 /** Keeps repair within its rate, and behind the clients. */
 export class RepairPace {
@@ -16,6 +19,7 @@ export class RepairPace {
   readonly #bytesPerSecond: number;
   readonly #freeAtMs: Record<Direction, number> = { sent: 0, received: 0 };
   #restedAtMs = 0;
+  #receivedBytes = 0;
   #clientBytes = 0;
   #activeUntilMs = 0;
 
@@ -31,6 +35,18 @@ export class RepairPace {
     const fromMs = Math.max(this.#freeAtMs[direction], nowMs - BURST_MS);
     this.#freeAtMs[direction] = fromMs + (bytes * 1000) / this.#bytesPerSecond;
     await sleep(this.#freeAtMs[direction] - nowMs, signal);
+  }
+
+  /** For bytes that have just arrived. Returns a promise, which never rejects, if no more should be taken for now. */
+  afterReceiving(bytes: number, signal: AbortSignal): Promise<void> | undefined {
+    this.#receivedBytes += bytes;
+    const rests = this.#receivedBytes >= STEP_BYTES && this.#areClientsActive(performance.now());
+    if (this.#receivedBytes >= STEP_BYTES) this.#receivedBytes = 0;
+    if (!rests && !Number.isFinite(this.#bytesPerSecond)) return undefined;
+    const admitted = this.admit("received", bytes, signal);
+    return (rests ? admitted.then(() => this.step(() => {}, signal)) : admitted).catch((error) =>
+      debugError("pace a repair", error),
+    );
   }
 
   /** Runs one short step of background work, and then rests if clients are moving bytes. */

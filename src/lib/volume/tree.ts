@@ -8,6 +8,7 @@ import { contentOfTraits, traitsOf } from "../model/entry.ts";
 import type { Requester } from "../net/transfer-log.ts";
 import { isExecutable, lstatIfThere, setModified, syncFolder } from "../runtime/files.ts";
 import { defaultMode, inheritPermissions, replacedFile } from "../runtime/permissions.ts";
+import { walk } from "../runtime/walk.ts";
 import type { Step } from "./commit/commit.ts";
 import { RealNames } from "./commit/real-names.ts";
 import { refuseManifest } from "./paths.ts";
@@ -273,27 +274,22 @@ export class Tree {
   async #pathsToMove(from: string, to: string, signal: AbortSignal | undefined): Promise<string[]> {
     const { paths } = this.#volume;
     const found: string[] = [];
-    const folders = [""];
-    for (const folder of folders) {
-      for (const child of await fs.promises.readdir(paths.pathOf(nameAt(from, folder)), {
-        withFileTypes: true,
-      })) {
-        const below = childName(folder, child.name);
-        if (isTemporaryName(below) && !isManifestName(below)) continue;
+    await walk(paths.pathOf(from), {
+      signal,
+      visit(below) {
+        if (isTemporaryName(below) && !isManifestName(below)) return false;
         if (
           !isManifestName(below) &&
           !(paths.resolve(childName(from, below)) && paths.isVisible(childName(to, below)))
-        ) {
+        )
           throw new DfrError(
             "denied",
             `${quoted(from)} holds something that is not served, or would not be. Move its files one by one.`,
           );
-        }
         found.push(below);
-        if (child.isDirectory()) folders.push(below);
-        await this.#yieldIfDue(signal);
-      }
-    }
+        return true;
+      },
+    });
     return found;
   }
 

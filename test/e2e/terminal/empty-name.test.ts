@@ -20,7 +20,7 @@ test("an empty name is refused wherever the command could remove or expire somet
     ]) {
       const run = await lab.cl(args);
       assertExit(run, 2);
-      assert.match(run.stderr, /Write \. for the top/);
+      assert.match(run.stderr, args[0] === "rm" ? /Name what to remove/ : /Write \. for the top/);
     }
   }
   assertExit(await lab.cl(["push", "-r", "--delete", "", "releases"]), 2);

@@ -2,6 +2,7 @@ import { test } from "bun:test";
 import assert from "node:assert/strict";
 import * as v from "valibot";
 import { EntryRow } from "../../../src/lib/codec/native/entry-messages.ts";
+import { attributesFor } from "../../../src/lib/transfer/read/destination.ts";
 import { Archive } from "../../../src/lib/transfer/read/snapshot/archive.ts";
 
 const link = (path, mtimeMs, more = {}) => ({ kind: "link", path, target: "/outside", mtimeMs, ...more });
@@ -45,7 +46,7 @@ test("a manifest's mode and time apply only to the file that was pushed", () => 
   const attributes = (content) => {
     const archive = new Archive();
     archive.restore("a", entry, { pushed: { mtimeMs: 100 }, content });
-    const { mode, mtimeMs } = archive.attributesOf("a", content);
+    const { mode, mtimeMs } = attributesFor({ chosen: archive.chosenFor("a") }, content);
     return [mode, mtimeMs];
   };
   assert.deepEqual(attributes({ sha256: "old", mtimeMs: 100 }), [0o600, 5]);

@@ -1,7 +1,7 @@
 import { test } from "bun:test";
 import assert from "node:assert/strict";
-import { SortedNumbers } from "../../../src/lib/client/tree/fingerprints.ts";
 import { CompactList } from "../../../src/lib/transfer/read/compact-list.ts";
+import { SortedNumbers } from "../../../src/lib/transfer/read/fingerprints.ts";
 
 test("a list that is long enough to be packed gives its items back in order", () => {
   const list = new CompactList();

@@ -1,8 +1,8 @@
 import { test } from "bun:test";
 import assert from "node:assert/strict";
 import fc from "fast-check";
-import { FolderLayout, FolderPlan } from "../../../src/lib/client/tree/swarm/layout.ts";
 import { BLOCK_BYTES } from "../../../src/lib/codec/native/pieces.ts";
+import { FolderLayout, FolderPlan } from "../../../src/lib/transfer/read/swarm/folder/layout.ts";
 
 const filesOf = (sizes) =>
   sizes.map((size, index) => ({ name: `f${index}`, content: { size, sha256: `${index}` } }));
@@ -24,7 +24,7 @@ test("a layout has every byte of every file once, and a plan only those of the w
     }
     assert.deepEqual([...covered.values()], sizes);
     const isWanted = ({ content }) => content.size % 2 === 1;
-    const plan = new FolderPlan(layout, isWanted);
+    const plan = new FolderPlan(layout, ({ file }) => isWanted(file));
     const parts = Array.from({ length: plan.parts }, (_, index) => plan.part(index));
     assert.equal(
       parts.reduce((sum, { bytes }) => sum + bytes, 0),

@@ -4,9 +4,9 @@ import fs from "node:fs";
 import os from "node:os";
 import { crc32 } from "node:zlib";
 import fc from "fast-check";
-import { Deliveries } from "../../../src/lib/transfer/delivery.ts";
-import { PartialFile } from "../../../src/lib/transfer/partial/partial-file.ts";
-import { wholePieces } from "../../../src/lib/transfer/plan.ts";
+import { PartialFile } from "../../../src/lib/transfer/read/partial/partial-file.ts";
+import { Deliveries } from "../../../src/lib/transfer/read/parts/delivery.ts";
+import { wholePieces } from "../../../src/lib/transfer/read/parts/plan.ts";
 import { bytesOf, KiB } from "../../support/lab.ts";
 
 const CHUNK = 32 * KiB;
@@ -19,7 +19,7 @@ async function race(destination, honest, turns) {
   const facts = { size: WHOLE.length, version: "v", mtimeMs: 0, executable: false };
   const { signal } = new AbortController();
   const options = { facts, stalePartials: [], shared: false, hashWhole: false, signal };
-  const partial = await PartialFile.open(destination, options);
+  const partial = await PartialFile.open({ path: destination }, options);
   const part = wholePieces(facts.size).part(0);
   const deliveries = new Deliveries(partial, assert.fail);
   const sources = [true, ...honest].map((isHonest) => ({ isHonest, sent: 0, delivery: undefined }));
@@ -42,7 +42,7 @@ async function race(destination, honest, turns) {
       await partial.accept(part, crc32(WHOLE));
     }
   }
-  partial.commit();
+  partial.commit({ verified: "crc32" });
 }
 
 test("however answers for one part overlap, the file gets the bytes that passed, zeros included", async () => {

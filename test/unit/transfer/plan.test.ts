@@ -2,7 +2,7 @@ import { test } from "bun:test";
 import assert from "node:assert/strict";
 import fc from "fast-check";
 import { RANGES_MAX } from "../../../src/lib/codec/native/range-messages.ts";
-import { manyRanges, oneRange, wholeBlocks } from "../../../src/lib/transfer/plan.ts";
+import { manyRanges, oneRange, wholeBlocks } from "../../../src/lib/transfer/read/parts/plan.ts";
 
 const MiB = 2 ** 20;
 

@@ -1,7 +1,7 @@
 import { test } from "bun:test";
 import assert from "node:assert/strict";
 import fc from "fast-check";
-import { InOrder, Scheduler } from "../../../src/lib/transfer/scheduler.ts";
+import { InOrder, Scheduler } from "../../../src/lib/transfer/read/parts/scheduler.ts";
 
 /** Steps through simulated milliseconds. Each source answers its requests in order, `pieceMs` apiece. */
 function simulate({ pieces, sources, held = [], window = Number.POSITIVE_INFINITY }) {

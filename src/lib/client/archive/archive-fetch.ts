@@ -1,14 +1,14 @@
 import path from "node:path";
 import type { NameFilter } from "../../core/name-filter.ts";
-import { childName, foldedName, parentName } from "../../core/names.ts";
+import { addFolders, childName, foldedName, parentName } from "../../core/names.ts";
 import type { Job } from "../../transfer/job.ts";
-import { type Attributes, chooseAttributesBelow } from "../../transfer/partial/attributes.ts";
+import type { Attributes } from "../../transfer/read/destination.ts";
 import type { Archive } from "../../transfer/read/snapshot/archive.ts";
 import { relativeName } from "../../transfer/read/snapshot/folder-listing.ts";
 import type { Snapshot } from "../../transfer/read/snapshot/snapshot.ts";
 import type { FetchResult } from "../../transfer/types.ts";
-import type { SourceNames } from "../tree/extras.ts";
-import type { TreeOutcomes } from "../tree/tree-outcomes.ts";
+import type { SourceNames } from "../mirror/extras.ts";
+import type { TreeOutcomes } from "../mirror/tree-outcomes.ts";
 import { clearWay } from "./clear-way.ts";
 import { ArchiveWriter } from "./write-archive.ts";
 
@@ -19,13 +19,12 @@ export interface ArchiveFetchOptions {
   readonly deletes: boolean;
 }
 
-/** What an archive fetch adds to the rounds that fetch a folder's files. Call `end` whatever happens. */
+/** What an archive fetch adds to the rounds that fetch a folder's files.  */
 export class ArchiveFetch {
   readonly #job: Job;
   readonly #options: ArchiveFetchOptions;
   /** The one that the first files were written with. */
   #first: Archive | undefined;
-  #stopChoosing: (() => void) | undefined;
 
   constructor(job: Job, options: ArchiveFetchOptions) {
     this.#job = job;
@@ -35,10 +34,6 @@ export class ArchiveFetch {
   async beforeRound(state: Snapshot, archive: Archive): Promise<void> {
     const { to, filter, dryRun, deletes } = this.#options;
     this.#first ??= archive;
-    this.end();
-    this.#stopChoosing = chooseAttributesBelow(to, (name, fromServer) =>
-      archive.attributesOf(name, fromServer),
-    );
     if (dryRun) return;
     function* paths(): Generator<string> {
       for (const { name } of state.files) yield relativeName(state, name);
@@ -96,18 +91,13 @@ export class ArchiveFetch {
     }).run();
     for (const result of results) outcomes.doneWithEntry(result);
   }
-
-  end(): void {
-    this.#stopChoosing?.();
-  }
 }
 
 /** The folders above these paths, each in the spelling that is the same for all that a disk may take for it. */
 function foldedFolders(...lists: Iterable<string>[]): Set<string> {
   const folders = new Set<string>([""]);
   for (const paths of lists) {
-    for (const each of paths)
-      for (let above = parentName(each); !folders.has(above); above = parentName(above)) folders.add(above);
+    for (const each of paths) addFolders(folders, parentName(each));
   }
   return new Set(folders.values().map(foldedName));
 }

@@ -1,9 +1,8 @@
 import fs from "node:fs";
 import path from "node:path";
 import { debugError } from "../../core/log.ts";
-import { childName, foldedName } from "../../core/names.ts";
-import { Turns } from "../../core/time.ts";
-import { TURN_MS } from "../tree/plan.ts";
+import { foldedName, parentName } from "../../core/names.ts";
+import { walk } from "../../runtime/walk.ts";
 
 export interface Wanted {
   /** The files and folders that will be written. */
@@ -20,26 +19,19 @@ export interface Wanted {
 export async function clearWay(root: string, wanted: Wanted, signal: AbortSignal): Promise<void> {
   /** For each link's folded name, the real folders that hold such a link. */
   const links = new Map<string, Set<string>>();
-  const turns = new Turns(TURN_MS);
-  const folders = fs.existsSync(root) ? [""] : [];
-  for (let folder = folders.pop(); folder !== undefined; folder = folders.pop()) {
-    if (turns.isOver) await turns.next();
-    signal.throwIfAborted();
-    const folderPath = path.join(root, folder);
-    try {
-      const { mode } = fs.statSync(folderPath);
-      if ((mode & 0o700) !== 0o700) fs.chmodSync(folderPath, (mode & 0o7777) | 0o700);
-      for (const child of fs.readdirSync(folderPath, { withFileTypes: true })) {
-        if (child.isFile()) continue;
-        const name = childName(folder, child.name);
-        if (child.isDirectory() && wanted.mayChange(name)) folders.push(name);
-        if (!child.isSymbolicLink()) continue;
-        links.set(foldedName(name), (links.get(foldedName(name)) ?? new Set<string>()).add(folder));
-      }
-    } catch (error) {
-      debugError(`prepare ${folderPath}`, error);
-    }
-  }
+  await walk(root, {
+    signal,
+    enter(folder) {
+      const { mode } = fs.statSync(path.join(root, folder));
+      if ((mode & 0o700) !== 0o700) fs.chmodSync(path.join(root, folder), (mode & 0o7777) | 0o700);
+    },
+    visit(name, child) {
+      if (child.isSymbolicLink())
+        links.set(foldedName(name), (links.get(foldedName(name)) ?? new Set<string>()).add(parentName(name)));
+      return child.isDirectory() && wanted.mayChange(name);
+    },
+    failed: (folder, error) => debugError(`prepare ${path.join(root, folder)}`, error),
+  });
   if (links.size === 0) return;
   for (const name of wanted.paths()) {
     for (const folder of links.get(foldedName(name)) ?? []) removeIfLink(root, folder, name);

@@ -1,17 +1,18 @@
 import fs from "node:fs";
 import path from "node:path";
-import { codeOf, DfrError, diskError } from "../../core/errors.ts";
+import { codeOf, DfrError } from "../../core/errors.ts";
 import type { NameFilter } from "../../core/name-filter.ts";
 import { compareNames } from "../../core/name-order.ts";
 import { foldedName, parentName, quoted } from "../../core/names.ts";
 import { Turns } from "../../core/time.ts";
 import { replaceWithLink, setOwnModified } from "../../runtime/links.ts";
 import { setModeAt } from "../../runtime/permissions.ts";
-import type { Attributes } from "../../transfer/partial/attributes.ts";
+import { isOneFile } from "../../transfer/read/collisions.ts";
+import type { Attributes } from "../../transfer/read/destination.ts";
+import { attributesFor } from "../../transfer/read/destination.ts";
+import { folderInTheWay, writeError } from "../../transfer/read/landing.ts";
 import type { Archive, LinkEntry } from "../../transfer/read/snapshot/archive.ts";
-import { isOneFile } from "../fetch/collisions.ts";
-import { TreeDestination } from "../fetch/destination.ts";
-import { TURN_MS } from "../tree/plan.ts";
+import { LocalTree } from "../mirror/local-tree.ts";
 
 export interface ArchiveTarget {
   readonly root: string;
@@ -35,8 +36,8 @@ export interface ArchiveTarget {
 export class ArchiveWriter {
   readonly #archive: Archive;
   readonly #target: ArchiveTarget;
-  readonly #turns = new Turns(TURN_MS);
-  #destination: TreeDestination;
+  readonly #turns = new Turns();
+  #destination: LocalTree;
   #byFoldedName: Map<string, string[]> | undefined;
   readonly #written = new Set<string>();
 
@@ -72,24 +73,24 @@ export class ArchiveWriter {
       try {
         work(name, entry);
       } catch (error) {
-        this.#target.onFailed(name, diskError(`write ${path.join(this.#target.root, name)}`, error));
+        this.#target.onFailed(name, writeError(path.join(this.#target.root, name), error));
       }
     }
   }
 
-  #newDestination(): TreeDestination {
+  #newDestination(): LocalTree {
     const { root, dryRun } = this.#target;
-    return new TreeDestination(root, { dryRun, archive: this.#archive });
+    return new LocalTree(root, { dryRun, archive: this.#archive });
   }
 
   async #setFileAttributes(): Promise<void> {
     await this.#each(this.#target.files(), (name, fromServer) => {
-      const { mode, mtimeMs } = this.#archive.attributesOf(name, fromServer);
+      const { mode, mtimeMs } = attributesFor({ chosen: this.#archive.chosenFor(name) }, fromServer);
       const file = this.#destination.prepare(name).path;
       const stats = fs.lstatSync(file, { throwIfNoEntry: false });
       if (!stats?.isFile()) return;
       if (Math.floor(stats.mtimeMs) !== mtimeMs) setOwnModified(file, mtimeMs);
-      if ((stats.mode & 0o7777) !== mode) setModeAt(file, mode);
+      if (mode !== undefined && (stats.mode & 0o7777) !== mode) setModeAt(file, mode);
     });
   }
 
@@ -106,7 +107,7 @@ export class ArchiveWriter {
       this.#refuseTwin(name, file);
       if (old.isDirectory()) this.#removeEmptyFolder(file);
       replaceWithLink(file, target);
-    } else if (!old) fs.symlinkSync(target, file);
+    } else if (!old) makeLink(file, target);
     this.#written.add(name);
     if (!isRight || Math.floor(old.mtimeMs) !== mtimeMs) setOwnModified(file, mtimeMs);
     return !isRight;
@@ -134,7 +135,9 @@ export class ArchiveWriter {
     try {
       fs.rmdirSync(folder);
     } catch (error) {
-      throw codeOf(error) === "ENOTEMPTY" ? Object.assign(new Error("a folder"), { code: "EISDIR" }) : error;
+      // Another fetch into the same folder may have been quicker.
+      if (codeOf(error) !== "ENOENT" && codeOf(error) !== "ENOTDIR")
+        throw codeOf(error) === "ENOTEMPTY" ? folderInTheWay() : error;
     }
     // The old one knows this path as a real folder.
     this.#destination = this.#newDestination();
@@ -160,5 +163,16 @@ export class ArchiveWriter {
       if (Math.floor(stats.mtimeMs) !== mtimeMs) setOwnModified(folder, mtimeMs);
       if ((stats.mode & 0o1777) !== mode) setModeAt(folder, mode | (stats.mode & 0o2000));
     });
+  }
+}
+
+/** Another fetch into the same folder may have made it since we looked. */
+function makeLink(file: string, target: string): void {
+  try {
+    fs.symlinkSync(target, file);
+  } catch (error) {
+    if (codeOf(error) !== "EEXIST") throw error;
+    if (!fs.lstatSync(file).isSymbolicLink() || fs.readlinkSync(file) !== target)
+      replaceWithLink(file, target);
   }
 }

@@ -5,9 +5,9 @@ import { option } from "../../core/advice.ts";
 import { DfrError, isKind } from "../../core/errors.ts";
 import { quoted } from "../../core/names.ts";
 import { within } from "../../core/time.ts";
+import { prepareFile } from "../../transfer/read/landing.ts";
 import { withSpool } from "../../transfer/spool.ts";
 import type { ByteWriter, FetchResult } from "../../transfer/types.ts";
-import { prepareFile } from "../fetch/destination.ts";
 import { withStreams } from "../fetch/streams.ts";
 import { CmJob, type CmOptions } from "./job.ts";
 import { Pull } from "./pull.ts";
@@ -95,7 +95,7 @@ async function oneVersionToFile(
         ? new DfrError("changed", `${what}, with bytes from an earlier run.`)
         : new DfrError("corrupt", `${what}.`);
     }
-    partial.commit();
+    partial.commit({ sha256, verified: sha256 ? "sha256" : "none" });
     return { size: pull.size, resumedBytes: offset };
   } catch (error) {
     const keeps = job.signal.aborted || isKind(error, "unreachable", "disk");

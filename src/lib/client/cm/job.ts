@@ -1,7 +1,7 @@
 import type { Event } from "../../codec/cm/events.ts";
 import { DfrError, isKind, messageOf } from "../../core/errors.ts";
 import { quoted } from "../../core/names.ts";
-import { backoffMs, sleep } from "../../core/time.ts";
+import { retry } from "../../core/time.ts";
 import type { ProgressEvent, WaitOptions, WaitReason } from "../../transfer/types.ts";
 import type { CmLogin } from "./address.ts";
 import { CmSession, SILENCE_MS } from "./session.ts";
@@ -68,17 +68,19 @@ export class CmJob {
     attempt: () => Promise<T>,
     reasonToWait: (error: unknown) => WaitReason | undefined,
   ): Promise<T> {
-    for (let tries = 0; ; tries++) {
+    const pacing = { pauseMsMax: RETRY_MS_MAX, signal: this.signal, leftMs: () => this.#timeLeftMs };
+    const { result } = await retry(pacing, async () => {
       try {
-        return await attempt();
+        return { result: await attempt() };
       } catch (error) {
         const reason = reasonToWait(error);
         if (!reason) throw error;
         if (this.#timeLeftMs <= 0) throw this.#timedOut(messageOf(error));
         this.emit({ type: "waiting", name: this.name, reason });
-        await sleep(Math.min(this.#timeLeftMs, backoffMs(tries, RETRY_MS_MAX)), this.signal);
+        return undefined;
       }
-    }
+    });
+    return result;
   }
 
   /** A stock server answers only when its application has decided, which may be never. */

@@ -4,8 +4,8 @@ import { option } from "../../core/advice.ts";
 import { ignoreFailure } from "../../core/tasks.ts";
 import { removeQuietly } from "../../runtime/files.ts";
 import { crc32OfParts, sha256Hex } from "../../runtime/hash.ts";
-import { PartialFile } from "../../transfer/partial/partial-file.ts";
-import { StalePartials } from "../../transfer/partial/stale-partials.ts";
+import { PartialFile } from "../../transfer/read/partial/partial-file.ts";
+import { StalePartials } from "../../transfer/read/partial/stale-partials.ts";
 import { accountOf } from "./address.ts";
 import type { CmJob } from "./job.ts";
 
@@ -59,13 +59,16 @@ export class FileReceiver {
       stalePartials = [];
     }
     const identity = sha256Hex(JSON.stringify([accountOf(job.options.login), job.name, version]));
-    const partial = await PartialFile.open(destination, {
-      facts: { size, version: identity, mtimeMs: Date.now(), executable: false },
-      stalePartials,
-      shared: false,
-      hashWhole: sha256 !== undefined,
-      signal: job.signal,
-    });
+    const partial = await PartialFile.open(
+      { path: destination, sha256 },
+      {
+        facts: { size, version: identity, mtimeMs: Date.now(), executable: false },
+        stalePartials,
+        shared: false,
+
+        signal: job.signal,
+      },
+    );
     const receiver = new FileReceiver(partial, size);
     if (size === 0) receiver.#storePiece();
     return receiver;

@@ -5,7 +5,7 @@ import { NAME_BYTES_MAX } from "../../core/names.ts";
 import { Content, Copies, Copy, Tombstone } from "../../model/entry.ts";
 import { AwayServers } from "./away-messages.ts";
 import { COMMAND_BYTES_MAX } from "./frame.ts";
-import { UpstreamFault, UpstreamGap, UpstreamStatuses } from "./upstream-messages.ts";
+import { UpstreamFault, UpstreamGap, UpstreamPage, UpstreamStatuses } from "./upstream-messages.ts";
 
 export const BATCH_NAMES_MAX = 1000;
 const UNREADABLE_NAMES_MAX = 32;
@@ -234,6 +234,7 @@ export const ListReply = v.object({
   unlisted: AwayServers,
   /** The upstreams whose names are missing from this page. */
   gaps: v.optional(v.array(UpstreamGap)),
+  leftOut: UpstreamPage.entries.leftOut,
 });
 export type ListReply = v.InferOutput<typeof ListReply>;
 

@@ -56,8 +56,8 @@ export class ClashError extends DfrError {
     const usual = isLink
       ? "Use the name that it leads to, or remove the link"
       : "Remove it, or choose another name";
-    // A file in the way has the status of the system's own refusal, whichever server has that file.
-    const isFile = leaf !== undefined && !isLink;
+    // A file in an upload's way has the status of the system's own refusal, whichever server has that file.
+    const isFile = leaf !== undefined && !isLink && remedy === undefined;
     super(
       isFile ? "disk" : "denied",
       `Cannot write ${quoted(name)}: ${why}. ${remedy ?? usual}.`,

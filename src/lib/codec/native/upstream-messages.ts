@@ -65,6 +65,8 @@ export const UpstreamPage = v.object({
   files: v.array(v.object({ name: Name, size: FileSize, mtimeMs: Time, upstreamTag: v.optional(Id) })),
   next: v.optional(NamePart),
   fault: v.optional(UpstreamFault),
+  /** The first key on this page that cannot be a name. */
+  leftOut: v.optional(Text),
 });
 export type UpstreamPage = v.InferOutput<typeof UpstreamPage>;
 

@@ -16,7 +16,7 @@ export function trustFor({ gate, ca }: Access, server: { tls?: boolean }): TlsTr
   return server.tls || gate.tls ? { ca } : undefined;
 }
 
-class ServerPool extends ConnectionPool {
+export class ServerPool extends ConnectionPool {
   readonly #access: Access;
   readonly #scope: Scope | undefined;
 
@@ -26,9 +26,13 @@ class ServerPool extends ConnectionPool {
     this.#scope = scope;
   }
 
+  override trustFor(server: { tls?: boolean }): TlsTrust | undefined {
+    return trustFor(this.#access, server);
+  }
+
   override take(address: Address & { tls?: boolean }, overrides?: ConnectionOptions): Promise<Connection> {
     const token = this.#access.gate.tokens.candidates(this.#scope?.claims)[0]?.token;
-    return super.take(address, { token, tls: trustFor(this.#access, address), ...overrides });
+    return super.take(address, { token, ...overrides });
   }
 }
 
@@ -40,10 +44,6 @@ export class ServerPools {
   constructor(access: Access) {
     this.#access = access;
     this.#shared = new ServerPool(access, undefined, new AbortController().signal);
-  }
-
-  trustFor(server: { tls?: boolean }): TlsTrust | undefined {
-    return trustFor(this.#access, server);
   }
 
   /**

@@ -146,6 +146,7 @@ export class GatewayWriter {
         if (known.locations?.length && !request.ifAbsent) author.scope?.demand("write", name);
         return await work(writer, known);
       } catch (error) {
+        if (error instanceof ClashError) throw new HttpRefusal(409, error.message);
         // The team's own error only sums up those of its servers.
         const cause = error instanceof Shortfall ? (error.first ?? error) : error;
         if (cause instanceof NameExistsError && !request.ifAbsent) author.scope?.demand("write", name);

@@ -41,12 +41,13 @@ export async function withUpstreamNames(
   const limit = Math.min(range.limit, UPSTREAM_PAGE_NAMES);
   const byName = new Map<string, StoredName>();
   const gaps: UpstreamGap[] = [];
-  let { next } = real;
+  let { next, leftOut } = real;
   for (const front of all) {
     const prefix = overlap(front, range, next);
     if (prefix === undefined || (inner && front.prefix.length < inner.prefix.length)) continue;
     const after = range.after?.startsWith(prefix) ? range.after : undefined;
     const page = await fronts.list(front, { upstream: front.prefix, prefix, after, limit });
+    leftOut ??= page.leftOut;
     if (page.fault) gaps.push({ ...page.fault, prefix: front.prefix });
     if (page.next !== undefined && (next === undefined || compareNames(page.next, next) < 0))
       next = page.next;
@@ -70,7 +71,7 @@ export async function withUpstreamNames(
       byName.set(name, { name, locations: [location] });
     }
   }
-  if (byName.size === 0 && gaps.length === 0 && next === real.next) return real;
+  if (byName.size === 0 && gaps.length === 0 && next === real.next) return { ...real, leftOut };
   for (const stored of real.names) {
     if (stored.locations.length > 0 || stored.settling || stored.away) byName.set(stored.name, stored);
   }
@@ -78,5 +79,11 @@ export async function withUpstreamNames(
     .filter(({ name }) => next === undefined || compareNames(name, next) <= 0)
     .sort((a, b) => compareNames(a.name, b.name));
   if (names.length > range.limit) next = names[range.limit - 1]?.name;
-  return { ...real, names: names.slice(0, range.limit), next, gaps: gaps.length > 0 ? gaps : undefined };
+  return {
+    ...real,
+    names: names.slice(0, range.limit),
+    next,
+    leftOut,
+    gaps: gaps.length > 0 ? gaps : undefined,
+  };
 }

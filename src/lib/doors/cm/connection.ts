@@ -13,7 +13,6 @@ import type { Socket } from "../../runtime/socket.ts";
 
 /** Past this much that a peer has not read, whoever causes more must wait. */
 const BACKLOG_BYTES = 256 * 1024;
-const TURN_MS = 5;
 
 const OVERDUE: Partial<Record<Verdict, string>> = {
   dead: "It has stopped reading.",
@@ -44,7 +43,7 @@ export class Connection implements BufferHolder {
   readonly #gate: Gate;
   readonly #splitter = new FrameSplitter();
   readonly #abort = new AbortController();
-  readonly #turns = new Turns(TURN_MS);
+  readonly #turns = new Turns();
   #liveness: Liveness;
   #handler: EventHandler | undefined;
   #state: "anonymous" | "logged in" | "channel" | "dropped" = "anonymous";

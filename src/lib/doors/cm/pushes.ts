@@ -97,7 +97,7 @@ export class Pushes {
     const asked = event.appendFlag === AppendFlag.append ? "partial-or-file" : "nothing";
     const version = event.note?.version;
     const { signal } = this.#abort;
-    const upload = await context.volume.uploads.begin(
+    const upload = await context.volume.staging.uploads.begin(
       {
         name: `${user.name}/${fileName}`,
         size: fileSize,

@@ -50,8 +50,11 @@ function contextOf(door: DoorContext, options: FtpOptions): FtpContext {
     tree: new Tree(volume),
     digests: new Digests(volume),
     ports: new DataPorts({ range, connectMs, stallMs: gate.limits.stallMs }),
-    uploaders: new Uploaders(volume.uploads),
-    defaultRates: { write: volume.sendRate.bytesPerSecond, read: volume.receiveRate.bytesPerSecond },
+    uploaders: new Uploaders(volume.staging.uploads),
+    defaultRates: {
+      write: volume.traffic.sendRate.bytesPerSecond,
+      read: volume.traffic.receiveRate.bytesPerSecond,
+    },
   };
 }
 

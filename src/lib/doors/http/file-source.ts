@@ -16,6 +16,7 @@ export function fileSource(volume: Volume, name: string, requester: Requester, w
   const open: FileSource["open"] = async () => volume.open(name, requester, settlingMs());
   return {
     describe: async () => volume.describe(name, { direct: true, settlingMs: settlingMs(), signal, scope }),
-    open: waitMs === 0 ? open : () => volume.queue.enter(name, open, { waitMs: leftOf(waitMs), signal }),
+    open:
+      waitMs === 0 ? open : () => volume.traffic.queue.enter(name, open, { waitMs: leftOf(waitMs), signal }),
   };
 }

@@ -5,7 +5,7 @@ import type { DoorContext } from "../context.ts";
 export function volumeMetrics({ volume, repair, isRegistered }: DoorContext): Metric[] {
   const bytes: Sample[] = [];
   const transfers: Sample[] = [];
-  for (const [door, directions] of volume.transfers.totals) {
+  for (const [door, directions] of volume.traffic.transfers.totals) {
     for (const [direction, totals] of Object.entries(directions)) {
       bytes.push([{ door, direction }, totals.bytes]);
       for (const outcome of ["completed", "failed"] as const) {
@@ -22,9 +22,9 @@ export function volumeMetrics({ volume, repair, isRegistered }: DoorContext): Me
       "1 while a file or folder cannot be read.",
       volume.health.unreadable.summary().length > 0,
     ),
-    metric("dfr_fs_slots_in_use", "Slots in use, over all files and doors.", volume.slots.inUse),
-    metric("dfr_fs_http_waiting", "HTTP requests that wait here for a slot.", volume.queue.waiting),
-    metric("dfr_fs_running_transfers", "Downloads and uploads under way.", volume.transfers.running),
+    metric("dfr_fs_slots_in_use", "Slots in use, over all files and doors.", volume.traffic.slots.inUse),
+    metric("dfr_fs_http_waiting", "HTTP requests that wait here for a slot.", volume.traffic.queue.waiting),
+    metric("dfr_fs_running_transfers", "Downloads and uploads under way.", volume.traffic.transfers.running),
     metric(
       "dfr_fs_repair_waiting",
       "Names that repair has yet to look at, or will try again.",

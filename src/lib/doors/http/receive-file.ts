@@ -25,7 +25,10 @@ export async function receiveFile(
   };
   const size = announcedSize(exchange);
   const digests = new BodyDigests((key) => exchange.header(key));
-  const upload = await volume.uploads.begin({ name, size, from: "nothing", makeFolders: true }, requester);
+  const upload = await volume.staging.uploads.begin(
+    { name, size, from: "nothing", makeFolders: true },
+    requester,
+  );
   try {
     volume.scanner.examine(name);
     check(volume.catalog.get(name));

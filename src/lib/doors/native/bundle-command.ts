@@ -22,7 +22,6 @@ import type { Volume } from "../../volume/volume.ts";
 
 /** Files are gathered in one buffer, so that they compress together and leave in few writes. */
 const buffers = new BufferPool(BUNDLED_FILE_BYTES_MAX, 8);
-const TURN_MS = 5;
 
 interface BundleContext {
   readonly session: Session;
@@ -33,10 +32,10 @@ interface BundleContext {
 /** Answers `get_bundle`. Each file holds its slot only while it is read. */
 export async function replyBundle(context: BundleContext, request: GetBundle): Promise<BundleReply> {
   const { session, volume } = context;
-  const paced = volume.sendRate.limited;
+  const paced = volume.traffic.sendRate.limited;
   const sender = new SegmentSender(session, request, { paced });
   const table: BundleTable = [];
-  const turns = new Turns(TURN_MS);
+  const turns = new Turns();
   const buffer = buffers.take();
   let filled = 0;
   turns.begin();

@@ -36,12 +36,12 @@ export const FOLDER_COMMANDS: readonly [number, CommandRow<Uploader>][] = [
       if (client.staging) throw new DfrError("other", "A folder's push needs a connection of its own.");
       // Until then, we know neither what the folder holds, nor of a publish that a crash has cut off.
       while (!volume.health.scanned) await volume.catalog.updated.wait(SCAN_POLL_MS, session.signal);
-      const area = await volume.versions
+      const area = await volume.staging.versions
         .openArea(folder, { resume: !dryRun }, session.signal)
         .catch((error) => {
           throw storeError(folder, error);
         });
-      client.folderPush = new FolderPush(volume.versions, area, client.terms, client.requester);
+      client.folderPush = new FolderPush(volume.staging.versions, area, client.terms, client.requester);
       client.staging = new StagingSession(client, area);
       return { digest: client.folderPush.presentDigest, staged: area.hasPartials || undefined };
     }),

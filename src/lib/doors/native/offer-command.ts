@@ -7,8 +7,6 @@ import type { StagingArea } from "../../volume/stage/staging-area.ts";
 import type { CatalogEntry } from "../../volume/table/catalog.ts";
 import type { Volume } from "../../volume/volume.ts";
 
-const TURN_MS = 4;
-
 interface Context {
   readonly signal: AbortSignal;
   readonly scope: Scope | undefined;
@@ -28,9 +26,9 @@ export async function answerOffers(
   context: Context,
 ): Promise<{ files: OfferAnswer[] }> {
   volume.assertWritable();
-  await volume.contents.ready();
+  await volume.staging.contents.ready();
   const files: OfferAnswer[] = [];
-  const turns = new Turns(TURN_MS);
+  const turns = new Turns();
   turns.begin();
   for (const offer of offers) {
     const { fingerprint } = offer;
@@ -64,7 +62,7 @@ function timeIfPresent(
 }
 
 function answerByHash(
-  { contents }: Volume,
+  { staging: { contents } }: Volume,
   { name, size, sha256 }: Offer,
   { area, scope }: Context,
 ): OfferAnswer {
@@ -75,7 +73,7 @@ function answerByHash(
 }
 
 async function answerForLargeFile(
-  { contents, uploads, hasher }: Volume,
+  { staging: { contents, uploads }, hasher }: Volume,
   { name, size, sha256, fingerprint, oldSize }: Offer & { fingerprint: string; oldSize?: number },
   { signal, area, scope }: Context,
 ): Promise<OfferAnswer> {

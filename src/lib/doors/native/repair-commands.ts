@@ -34,7 +34,7 @@ export const REPAIR_COMMANDS: readonly [number, CommandRow<RepairClient>][] = [
 export function pacedForRepair<Client extends RepairClient>(row: CommandRow<Client>): CommandRow<Client> {
   const runPaced: CommandRow<Client>["run"] = async (client, frame) => {
     const { signal } = client.session;
-    const pace = client.volume.repairPace;
+    const pace = client.volume.traffic.repairPace;
     const parts =
       frame.code === Command.getBundle
         ? decodePayload(frame, GetBundle).files

@@ -90,7 +90,7 @@ const COMMANDS = new Map<number, CommandRow<NativeClient>>([
         const served: RangeFile = {
           name,
           facts,
-          paced: volume.sendRate.limited,
+          paced: volume.traffic.sendRate.limited,
           read: (range) => file.chunks(range),
           knownCrc: (chunk) => file.knownCrc(chunk),
         };

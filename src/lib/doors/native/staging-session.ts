@@ -26,7 +26,6 @@ import type { Upload } from "../../volume/stage/upload.ts";
 import type { Volume } from "../../volume/volume.ts";
 import { ownerOfKey } from "./offer-command.ts";
 
-const TURN_MS = 4;
 /** Each holds a descriptor until it ends. */
 const SYNCS_UNDER_WAY_MAX = 128;
 /** For one step, so that a client that has gone is noticed soon. */
@@ -40,7 +39,7 @@ export class StagingSession {
   readonly #requester: Requester;
   /** With an area, the files are kept ready there for `commit_folder`, and not put in place. */
   readonly #area: StagingArea | undefined;
-  readonly #turns = new Turns(TURN_MS);
+  readonly #turns = new Turns();
   readonly #syncs: Promise<void>[] = [];
   /** The file whose end has not come yet. */
   #open: { readonly id: number; readonly upload: Upload } | undefined;
@@ -90,7 +89,7 @@ export class StagingSession {
     this.#staged = [];
     const files = staged.map(({ file }) => file);
     this.#publishing = (
-      this.#area?.accept(files) ?? this.#volume.uploads.publish(files, this.#requester)
+      this.#area?.accept(files) ?? this.#volume.staging.uploads.publish(files, this.#requester)
     ).then((outcomes) => {
       const published: Published = { files: [], failed: [] };
       for (const [index, outcome] of outcomes.entries()) {
@@ -112,12 +111,18 @@ export class StagingSession {
   /** Returns undefined unless the part is all of a small file, in plain bytes. */
   #stageWhole({ start, end, source }: FilePart, runs: readonly ByteRun[][]): StagedFile | undefined {
     if (!start || !end || source || start.key || start.size > BLOCK_BYTES) return undefined;
-    if (this.#open || this.#volume.receiveRate.limited) return undefined;
+    if (this.#open || this.#volume.traffic.receiveRate.limited) return undefined;
     const [parts = []] = runs;
     if (runs.length > 1 || !parts.every((run) => typeof run !== "number")) return undefined;
     const { sha256, mtimeMs, executable } = end;
     const attributes = { sha256, mtimeMs, executable, terms: this.#client.terms };
-    return this.#volume.uploads.stageWhole(start.name, parts, attributes, this.#requester, this.#area);
+    return this.#volume.staging.uploads.stageWhole(
+      start.name,
+      parts,
+      attributes,
+      this.#requester,
+      this.#area,
+    );
   }
 
   async #receive(part: FilePart, runs: readonly ByteRun[][]): Promise<StagedFile | undefined> {
@@ -145,7 +150,7 @@ export class StagingSession {
     const owner = key && !area ? ownerOfKey(key) : key;
     const request = { name, size, owner, offset, diskBytes, area, makeFolders: true, hashed: true };
     try {
-      return await this.#volume.uploads.begin({ ...request, from: "partial" }, this.#requester);
+      return await this.#volume.staging.uploads.begin({ ...request, from: "partial" }, this.#requester);
     } catch (error) {
       // Another client has taken the partial file since the offer.
       throw isKind(error, "invalid") ? new DfrError("changed", error.message) : error;
@@ -155,9 +160,9 @@ export class StagingSession {
   async #takeSteps(upload: Upload, { steps, source }: FilePart, runs: readonly ByteRun[][]): Promise<void> {
     const sourceGone = (): DfrError =>
       new DfrError("changed", `A file that ${quoted(upload.name)} is built from has changed.`);
-    if (source) await this.#volume.contents.ready();
+    if (source) await this.#volume.staging.contents.ready();
     const entry =
-      source === undefined ? undefined : this.#volume.contents.withHash(source, this.#session.scope);
+      source === undefined ? undefined : this.#volume.staging.contents.withHash(source, this.#session.scope);
     const fd = entry && this.#volume.openVersion(entry);
     try {
       for (const [index, step] of steps.entries()) {

@@ -51,7 +51,7 @@ function commitOptionsOf({
 
 function multipartsFor({ volume, session }: Uploader, { name }: { name: string }): Multiparts {
   session.scope?.demand("add", name);
-  return volume.multiparts;
+  return volume.staging.multiparts;
 }
 
 async function outcomeOf(committing: Promise<Readonly<CatalogEntry>>): Promise<Committed> {
@@ -73,7 +73,10 @@ export const STREAM_COMMANDS: readonly [number, CommandRow<StreamUploader>][] = 
       await client.upload?.suspend();
       const upload = await (part
         ? multipartsFor(client, { name }).beginPart({ name, id: part.id }, size, requester)
-        : volume.uploads.begin({ name, size, from: "nothing", makeFolders: true, hashed: true }, requester));
+        : volume.staging.uploads.begin(
+            { name, size, from: "nothing", makeFolders: true, hashed: true },
+            requester,
+          ));
       client.upload = upload;
       client.stream = { upload, part, crc32: 0 };
       if (session.signal.aborted) await upload.discard();
@@ -101,7 +104,7 @@ export const STREAM_COMMANDS: readonly [number, CommandRow<StreamUploader>][] = 
         throw new DfrError("corrupt", `${quoted(name)} was damaged on its way to the server.`);
       }
       if (!part) return outcomeOf(upload.commit(commitOptionsOf(request)));
-      await client.volume.multiparts.keepPart({ name, id: part.id }, upload, {
+      await client.volume.staging.multiparts.keepPart({ name, id: part.id }, upload, {
         number: part.number,
         attributes,
       });
@@ -131,7 +134,7 @@ export const STREAM_COMMANDS: readonly [number, CommandRow<StreamUploader>][] = 
   [
     Command.listMultiparts,
     command("rw", ListMultiparts, ({ volume, session }, request) =>
-      volume.multiparts.list(request, session.scope),
+      volume.staging.multiparts.list(request, session.scope),
     ),
   ],
 ];

@@ -60,7 +60,7 @@ export const UPLOAD_COMMANDS: readonly [number, CommandRow<Uploader>][] = [
         from: "partial",
         makeFolders: true,
       } as const;
-      client.upload = await client.volume.uploads.begin(request, client.requester);
+      client.upload = await client.volume.staging.uploads.begin(request, client.requester);
       return { offset: client.upload.size };
     }),
   ],

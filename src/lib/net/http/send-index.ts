@@ -1,6 +1,6 @@
 import { DfrError, isKind } from "../../core/errors.ts";
 import { baseName, quoted } from "../../core/names.ts";
-import { backoffMs, sleep } from "../../core/time.ts";
+import { retry } from "../../core/time.ts";
 import { type Exchange, PLAIN_TEXT } from "./exchange.ts";
 import { formatFor, type IndexEntry, type IndexFormat } from "./index-formats.ts";
 import { percentEncode, waitMsOf } from "./target.ts";
@@ -44,18 +44,20 @@ export async function sendIndex(
   const format = formatFor(exchange);
   const waitMs = waitMsOf(exchange.target);
   const startedMs = performance.now();
-  for (let attempt = 0; ; attempt++) {
+  let leftMs = 0;
+  await retry({ pauseMsMax: RETRY_MS_MAX, signal: exchange.signal, leftMs: () => leftMs }, async () => {
     try {
-      return await exchange.replyInParts(format.headers, partsOf(folder, format, read()));
+      await exchange.replyInParts(format.headers, partsOf(folder, format, read()));
+      return true;
     } catch (error) {
       if (exchange.status !== undefined || !isKind(error, "settling", "unreachable", "not-found"))
         throw error;
       const limitMs = error.kind === "settling" ? Math.max(waitMs, SETTLING_MS) : waitMs;
-      const leftMs = startedMs + limitMs - performance.now();
+      leftMs = startedMs + limitMs - performance.now();
       if (leftMs <= 0) throw error;
-      await sleep(Math.min(leftMs, backoffMs(attempt, RETRY_MS_MAX)), exchange.signal);
+      return undefined;
     }
-  }
+  });
 }
 
 /** An index's links are relative, so they work only at an address that ends with a slash. */

@@ -4,14 +4,13 @@ import type { ReplyWriter } from "./reply-writer.ts";
 
 /** Past this, no more is read from a peer, or answered, until it has caught up. */
 const BACKLOG_BYTES = 256 * 1024;
-const TURN_MS = 5;
 
 /** Keeps one peer from filling the server's memory or taking all its time. */
 export class BackPressure {
   inputPaused = false;
   readonly #socket: Socket;
   readonly #writer: ReplyWriter;
-  readonly #turns = new Turns(TURN_MS);
+  readonly #turns = new Turns();
 
   constructor(socket: Socket, writer: ReplyWriter) {
     this.#socket = socket;

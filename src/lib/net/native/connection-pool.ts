@@ -1,5 +1,6 @@
 import { type Address, formatAddress } from "../../core/address.ts";
 import { onAbort } from "../../core/tasks.ts";
+import type { TlsTrust } from "../../runtime/socket.ts";
 import { Connection, type ConnectionOptions } from "./connection.ts";
 
 const IDLE_MAX = 32;
@@ -23,6 +24,10 @@ export class ConnectionPool {
   }
 
   /** TLS to the directory means TLS to every server. A server may also ask for it by itself. */
+  trustFor(server: { readonly tls?: boolean }): TlsTrust | undefined {
+    return this.#options.tls ?? (server.tls ? {} : undefined);
+  }
+
   async take(address: Place, overrides: ConnectionOptions = {}): Promise<Connection> {
     const label = formatAddress(address);
     const idle = this.#idle.find((connection) => connection.label === label && !connection.failure);
@@ -32,7 +37,7 @@ export class ConnectionPool {
       overrides.sendEarly?.(idle);
       return idle;
     }
-    const tls = this.#options.tls ?? (address.tls ? {} : undefined);
+    const tls = this.trustFor(address);
     const connection = await Connection.open(address, { ...this.#options, tls, ...overrides });
     this.#open.add(connection);
     connection.onEnd(() => this.#open.delete(connection));

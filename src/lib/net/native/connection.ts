@@ -55,6 +55,8 @@ export class Connection {
   receivedBytes = 0;
   onNotice: (frame: Frame) => void = () => {};
   onBytes: (count: number) => void = () => {};
+  /** Told of all that arrives. Nothing more is read until the promise that it may return has resolved. */
+  pace: ((count: number) => Promise<void> | undefined) | undefined;
   readonly #socket: Socket;
   readonly #decoder = new FrameDecoder(REPLY_BYTES_MAX);
   readonly #endListeners = new Set<() => void>();
@@ -261,6 +263,8 @@ export class Connection {
     }
     if (!chunkInUse && !this.failure && fillsItsBuffer(chunk)) freeChunks([chunk]);
     this.onBytes(length);
+    const pause = this.pace?.(length);
+    if (pause) this.pauseUntil(pause);
   }
 
   /** Returns whether the frame has ended. */

@@ -16,13 +16,13 @@ import { contentOfEntry } from "../../model/manifest.ts";
 import { currentIn, isCovered, rankOfTombstone, tombstoneIn } from "../../model/order.ts";
 import { type Subject, standingOf } from "../../model/repair.ts";
 import { wantedPaths } from "../../model/version.ts";
-import type { ConnectionPool } from "../../net/native/connection-pool.ts";
 import type { Step } from "../../volume/commit/commit.ts";
 import { commitSteps } from "../../volume/commit/commit.ts";
 import { Edit } from "../../volume/commit/edit.ts";
 import { loadManifest } from "../../volume/commit/journal.ts";
-import { type RepairContext, type Sighting, sight, withPool } from "./context.ts";
-import { Copier, type Wanted } from "./copier.ts";
+import { type RepairContext, type Sighting, sight } from "./context.ts";
+import { Copier } from "./copier.ts";
+import type { Wanted } from "./sources.ts";
 
 /** One batch is copied while the directory is asked about the next. */
 const BATCHES_AT_ONCE = 2;
@@ -30,8 +30,7 @@ const BATCHES_AT_ONCE = 2;
 /** One `restore_files`. */
 interface Order {
   readonly retiring: string | undefined;
-  readonly pool: ConnectionPool;
-  readonly copier: Copier;
+
   readonly signal: AbortSignal;
   /** How many files it has restored. */
   restored: number;
@@ -44,11 +43,13 @@ export class Restorer {
   /** Files restored since the start. */
   restored = 0;
   readonly #context: RepairContext;
+  readonly #copier: Copier;
   readonly #underWay = new Set<string>();
   readonly #ended = new Condition();
 
   constructor(context: RepairContext) {
     this.#context = context;
+    this.#copier = new Copier(context);
   }
 
   async restore(
@@ -61,20 +62,17 @@ export class Restorer {
     const { manifests = [], files = [] } = Object.groupBy(new Set(names), (name) =>
       isManifestName(name) ? "manifests" : "files",
     );
-    const failures = await withPool(this.#context, signal, async (pool) => {
-      const order = { retiring, pool, copier: new Copier(volume, pool, signal), signal, restored: 0 };
-      const failed: Failures = await this.#restoreEntries(files, order);
-      for (const name of manifests) {
-        await this.#alone([name], signal, () => this.#restoreFolder(name, order)).catch((error) => {
-          signal.throwIfAborted();
-          failed.set(name, asDfrError(error));
-        });
-      }
-      const { restored } = order;
-      if (restored > 0)
-        log.info(`Restored ${plural(restored, "file")} from other servers.`, { event: "restored", restored });
-      return failed;
-    });
+    const order = { retiring, signal, restored: 0 };
+    const failures = await this.#restoreEntries(files, order);
+    for (const name of manifests) {
+      await this.#alone([name], signal, () => this.#restoreFolder(name, order)).catch((error) => {
+        signal.throwIfAborted();
+        failures.set(name, asDfrError(error));
+      });
+    }
+    const { restored } = order;
+    if (restored > 0)
+      log.info(`Restored ${plural(restored, "file")} from other servers.`, { event: "restored", restored });
     const failed = names.flatMap((name, id) => {
       const error = failures.get(name);
       return error ? failureOf(id, error) : [];
@@ -110,7 +108,8 @@ export class Restorer {
 
   /** Returns undefined if there is nothing to get: it is here, or has been removed. Throws if it cannot be got. */
   #wanted(subject: Subject, sighting: Sighting): Wanted | undefined {
-    const { catalog, records, uploads } = this.#context.volume;
+    const { catalog, records } = this.#context.volume;
+    const { uploads } = this.#context.volume.staging;
     const { name } = subject;
     const standing = standingOf(subject, sighting);
     const present = catalog.fileAt(name);
@@ -167,7 +166,7 @@ export class Restorer {
       const { outcomes } = steps.length > 0 ? await commitSteps(volume, { steps }) : { outcomes: [] };
       for (const [index, { name }] of steps.entries())
         if (outcomes[index] instanceof DfrError) failures.set(name, outcomes[index]);
-      const failed = await order.copier.copy(files);
+      const failed = files.length > 0 ? await this.#copier.copy(files, order.signal) : new Map();
       order.restored += files.length - failed.size;
       this.restored += files.length - failed.size;
       return new Map([...failures, ...failed]);
@@ -176,24 +175,15 @@ export class Restorer {
 
   /** The manifest comes last, so a server that has it has the whole folder. */
   async #restoreFolder(name: string, order: Order): Promise<void> {
-    const { volume } = this.#context;
     const folder = parentName(name);
     const sighting = await sight(this.#context, [name], order.retiring);
     const [wanted] = sighting.subjects.flatMap((subject) => this.#wanted(subject, sighting) ?? []);
     if (!wanted) return;
-    const area = await volume.versions.openArea(folder, { resume: false }, order.signal);
-    try {
-      const staged = await order.copier.stage(wanted, area);
-      const [outcome] = await area.accept([staged]);
-      if (outcome instanceof DfrError) throw outcome;
-      const from = area.pathOf(name, wanted.sha256);
-      const manifest = await loadManifest(fs.openSync(from, "r"), wanted.sha256);
+    await this.#copier.copyAfter(wanted, order.signal, async (staged) => {
+      const manifest = await loadManifest(fs.openSync(staged, "r"), wanted.sha256);
       await this.#dropUnlisted(name, manifest, wanted.content.record.versionMs);
       await this.#restoreListed(folder, manifest, wanted.content.record, order);
-      await volume.commit({ steps: [{ ...staged.step, from }] });
-    } finally {
-      await volume.versions.closeArea(area);
-    }
+    });
   }
 
   /** For a server that has missed a push with `delete`. Removes what our old manifest lists and the new one does not. */

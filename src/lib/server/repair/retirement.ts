@@ -62,7 +62,7 @@ export class Retirement {
   }
 
   get #sentBytes(): number {
-    return this.#context.volume.transfers.totals.get("repair")?.sent.bytes ?? 0;
+    return this.#context.volume.traffic.transfers.totals.get("repair")?.sent.bytes ?? 0;
   }
 
   #allNames(): Set<string> {
@@ -80,7 +80,8 @@ export class Retirement {
     await this.#untilAnnounced();
     if (volume.records.directory.hasNotes) await recordLooseEntries(volume, "");
     await this.#handOverFiles();
-    while (!volume.uploads.isIdle || volume.versions.isPushing("")) await sleep(POLL_MS, signal);
+    while (!volume.staging.uploads.isIdle || volume.staging.versions.isPushing(""))
+      await sleep(POLL_MS, signal);
     // Until now another server may have dropped a surplus copy, because it still counted ours.
     await sleep(SIGHTING_MS_MAX + POLL_MS, signal);
     await this.#handOverFiles({ isSecond: true });

@@ -95,7 +95,10 @@ export class Round {
       signal.throwIfAborted();
       const retiring = cause === "retire" ? context.link()?.id : undefined;
       const asked = names;
-      const sighting = await context.volume.repairPace.step(() => sight(context, asked, retiring), signal);
+      const sighting = await context.volume.traffic.repairPace.step(
+        () => sight(context, asked, retiring),
+        signal,
+      );
       const copies = new Map<string, string[]>();
       const drops = new Map<string, string[]>();
       const homes = new Set<string>();

@@ -18,7 +18,8 @@ export async function dropSurplus(
   signal: AbortSignal,
 ): Promise<string[]> {
   const { volume, log } = context;
-  const { catalog, records, uploads, versions } = volume;
+  const { catalog, records } = volume;
+  const { uploads, versions } = volume.staging;
   // When a folder's manifest moves, two servers may for a moment each take the other's copy for the one
   // that stays. One that decided just before us has deleted its copy by the time that we ask again.
   await sleep(2 * SIGHTING_MS_MAX, signal);

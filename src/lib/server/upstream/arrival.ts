@@ -6,8 +6,8 @@ import { type DfrError, diskError } from "../../core/errors.ts";
 import { quoted, temporaryName } from "../../core/names.ts";
 import { removeQuietly, writeAtSync } from "../../runtime/files.ts";
 import { randomHex } from "../../runtime/hash.ts";
-import type { Part } from "../../transfer/plan.ts";
-import type { Sink } from "../../transfer/sink.ts";
+import type { Part } from "../../transfer/read/parts/plan.ts";
+import type { Sink } from "../../transfer/read/parts/sink.ts";
 import type { ArrivingFile } from "../../volume/serve/upstream.ts";
 import type { CatalogEntry } from "../../volume/table/catalog.ts";
 

@@ -8,9 +8,8 @@ import { ignoreFailure } from "../../core/tasks.ts";
 import { sleep, within } from "../../core/time.ts";
 import type { Directories } from "../../net/native/directories.ts";
 import { Job } from "../../transfer/job.ts";
-import { closeServerSource, ServerFinder } from "../../transfer/locate/server-finder.ts";
-import { peek } from "../../transfer/locate/slot-queue.ts";
-import { readRange } from "../../transfer/read-range.ts";
+import { ServerFinder } from "../../transfer/locate/server-finder.ts";
+import { RemoteFile } from "../../transfer/read/remote-file.ts";
 import { Arrival } from "./arrival.ts";
 import type { Reservation } from "./cache.ts";
 import type { FillHost } from "./fill.ts";
@@ -54,7 +53,7 @@ export class Borrower {
 
   async #begin(name: string, host: Host): Promise<Arrival | undefined> {
     if (this.#options.ownId() === undefined) return undefined;
-    const job = Job.start(this.#options.directories, { signal: this.#stop.signal });
+    const job = new Job(this.#options.directories, { signal: this.#stop.signal });
     const begun = Promise.withResolvers<Arrival | undefined>();
     const work = async (): Promise<undefined> => {
       if (await this.#isElsewhere(job, name)) await this.#copy(job, name, host, begun.resolve);
@@ -69,9 +68,8 @@ export class Borrower {
 
   async #isElsewhere(job: Job, name: string): Promise<boolean> {
     for (; ; await sleep(PENDING_POLL_MS, job.signal)) {
-      const seen = await job.directory
-        .connection()
-        .then((directory) => peek(directory, { name }))
+      const seen = await job.locator
+        .peek({ name })
         .catch((error) => debugError(`ask the directory for ${quoted(name)}`, error));
       if (seen?.upstreamFault?.kind === "not-found") throw errorOf(seen.upstreamFault);
       if (seen?.upstreamPending) continue;
@@ -83,8 +81,8 @@ export class Borrower {
 
   async #copy(job: Job, name: string, host: Host, onBegun: (arrival: Arrival) => void): Promise<void> {
     const { signal } = job;
-    const opened = await new ServerFinder(job, { name }).next(signal);
-    const { size, mtimeMs, executable } = opened.source.facts;
+    const opened = await RemoteFile.open(new ServerFinder(job, { name }), signal);
+    const { size, mtimeMs, executable } = opened.facts;
     const room: Reservation = { bytes: 0 };
     let fault = changedError(name);
     try {
@@ -92,24 +90,18 @@ export class Borrower {
       const arrival = new Arrival(host.folder(), { name, size, mtimeMs, executable });
       room.arrival = arrival;
       // So that the door's ETag is the same from one request to the next.
-      Object.assign(arrival.entry, opened.source.facts);
+      Object.assign(arrival.entry, opened.facts);
       onBegun(arrival);
       const range = { start: 0, end: size };
-      for await (const chunk of readRange(opened.source, {
-        name,
-        range,
-        signal,
-        windowParts: () => WINDOW_PIECES,
-      }))
-        arrival.append(chunk);
+      for await (const chunk of opened.read(range, () => WINDOW_PIECES)) arrival.append(chunk);
       arrival.pass();
-      closeServerSource(opened);
+      opened.close();
       await sleep(2 * SHARED_MS, signal);
     } catch (error) {
       fault = asDfrError(error);
       throw error;
     } finally {
-      closeServerSource(opened);
+      opened.close();
       host.cache.release(room);
       room.arrival?.end(fault);
     }

@@ -34,10 +34,6 @@ export interface Reservation {
   arrival?: Arrival;
 }
 
-function lineOf({ name, identity, size, sha256, url, validators, usedMs }: CachedFile): LedgerLine {
-  return { name, identity, size, sha256, url, validators, usedMs };
-}
-
 export interface CacheEvents {
   /** `bytes` is negative when a file goes. */
   onResized(name: string, bytes: number): void;
@@ -60,18 +56,18 @@ export class Cache {
     this.#volume = volume;
     this.#limitBytes = limitBytes;
     this.#events = events;
-    this.#ledger = new Ledger(volume.paths, () => this.#files.values().map(lineOf));
-    for (const line of this.#ledger.read()) this.#add(line);
-    try {
-      this.#ledger.rewrite();
-    } catch (error) {
-      throw diskError(`keep a cache in ${volume.paths.root}`, error);
-    }
+    this.#ledger = new Ledger(volume);
     volume.catalog.onChange((name) => {
       const file = this.#files.get(name);
       if (!file || volume.catalog.get(name)?.version === (file.version ?? "")) return;
       if (!this.#ledger.isInPlace(file)) this.#forget(file);
     });
+  }
+
+  /** Call it first. */
+  async load(): Promise<void> {
+    await this.#volume.records.loaded;
+    for (const line of await this.#ledger.read()) this.#add(line);
   }
 
   /** Returns undefined for a real file. One that looks like ours counts as ours until its hash is known. */
@@ -97,14 +93,10 @@ export class Cache {
   }
 
   /** Writes down which files have been used. */
-  save(): void {
-    if (this.#usedSinceSaved.size === 0) return;
-    try {
-      this.#ledger.note(Array.from(this.#usedSinceSaved, lineOf));
-      this.#usedSinceSaved.clear();
-    } catch (error) {
-      debugError("note the use of cached files", error);
-    }
+  async save(): Promise<void> {
+    for (const file of this.#usedSinceSaved) this.#ledger.note(file);
+    this.#usedSinceSaved.clear();
+    await this.#ledger.sync().catch((error) => debugError("note the use of cached files", error));
   }
 
   /** Evicts what it can if the cache is over its limit, or something else has filled the disk. */
@@ -151,18 +143,18 @@ export class Cache {
       await syncFile(arrival.fd);
       const identity = identityOfFile(fs.fstatSync(arrival.fd));
       const line = { name, identity, size, ...facts, usedMs: Date.now() };
-      return await this.#ledger.add(line, () => {
-        const target = new Edit(volume).pathFor(name);
-        const there = fs.lstatSync(target, { throwIfNoEntry: false });
-        const entry = volume.find(name);
-        const old = entry && this.fileOf(entry);
-        if (there?.isDirectory()) throw Object.assign(new Error("a folder"), { code: "EISDIR" });
-        if (there && !(old && this.#ledger.isInPlace(old))) return undefined;
-        arrival.place(target);
-        const file = this.#add(line);
-        file.version = volume.publish(name, facts.sha256).version;
-        return file;
-      });
+      this.#ledger.note(line);
+      await this.#ledger.sync();
+      const target = new Edit(volume).pathFor(name);
+      const there = fs.lstatSync(target, { throwIfNoEntry: false });
+      const entry = volume.find(name);
+      const old = entry && this.fileOf(entry);
+      if (there?.isDirectory()) throw Object.assign(new Error("a folder"), { code: "EISDIR" });
+      if (there && !(old && this.#ledger.isInPlace(old))) return void this.#ledger.forget(line);
+      arrival.place(target);
+      const file = this.#add(line);
+      file.version = volume.publish(name, facts.sha256).version;
+      return file;
     } catch (error) {
       throw diskError(`cache ${quoted(name)} on the server`, error);
     }
@@ -189,7 +181,8 @@ export class Cache {
 
   /** Only a file whose hash has shown it to be ours. */
   #mayGo(file: CachedFile): boolean {
-    const { catalog, slots, records } = this.#volume;
+    const { catalog, records } = this.#volume;
+    const { slots } = this.#volume.traffic;
     const entry = records.isLoaded ? catalog.get(file.name) : undefined;
     if (!entry || this.fileOf(entry) !== file || file.version !== entry.version) return false;
     const isAwaited = file.wantedAtMs !== undefined && performance.now() - file.wantedAtMs < ON_THE_WAY_MS;
@@ -225,6 +218,8 @@ export class Cache {
   #add(line: LedgerLine): CachedFile {
     const old = this.#files.get(line.name);
     if (old) this.#forget(old);
+    // The old file may have had the same identity.
+    if (old?.identity === line.identity) this.#ledger.note(line);
     const file: CachedFile = { ...line };
     this.#files.set(file.name, file);
     this.#resize(file.name, file.size);
@@ -235,6 +230,7 @@ export class Cache {
     if (this.#files.get(file.name) !== file) return;
     this.#files.delete(file.name);
     this.#usedSinceSaved.delete(file);
+    this.#ledger.forget(file);
     this.#resize(file.name, -file.size);
   }
 

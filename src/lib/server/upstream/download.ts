@@ -7,8 +7,8 @@ import { quoted } from "../../core/names.ts";
 import { nodeZlib } from "../../runtime/builtins.ts";
 import { readRange } from "../../runtime/files.ts";
 import { createSha256 } from "../../runtime/hash.ts";
-import { HttpSource, Stretches } from "../../transfer/sources/http-source.ts";
-import { Transfer } from "../../transfer/transfer.ts";
+import { Transfer } from "../../transfer/read/parts/transfer.ts";
+import { HttpSource, Stretches } from "../../transfer/read/sources/http-source.ts";
 import type { Arrival } from "./arrival.ts";
 import { DigestCheck } from "./digests.ts";
 import type { Remote } from "./remote.ts";
@@ -35,7 +35,7 @@ const DECODERS = new Map<string, () => Transform>([
   ["zstd", () => nodeZlib().createZstdDecompress()],
 ]);
 
-export interface RemoteFile {
+export interface UpstreamFile {
   readonly remote: Remote;
   readonly key: string;
   readonly signal: AbortSignal;
@@ -47,7 +47,7 @@ function rangeOf({ status, headers }: Reply): (ByteRange & { size: number }) | u
   return { start: Number(match[1]), end: Number(match[2]) + 1, size: Number(match[3]) };
 }
 
-function encodingToUndo({ remote, key }: RemoteFile, { headers }: Reply): string | undefined {
+function encodingToUndo({ remote, key }: UpstreamFile, { headers }: Reply): string | undefined {
   const encoding = headers.get("content-encoding")?.toLowerCase();
   return encoding && encoding !== "identity" && !remote.keepsEncoding(key) ? encoding : undefined;
 }
@@ -58,11 +58,11 @@ export class Download {
   readonly size: number | undefined;
   readonly mtimeMs: number;
   readonly validators: Validators;
-  readonly #file: RemoteFile;
+  readonly #file: UpstreamFile;
   readonly #first: Reply;
   readonly #encoding: string | undefined;
 
-  private constructor(file: RemoteFile, first: Reply) {
+  private constructor(file: UpstreamFile, first: Reply) {
     this.#file = file;
     this.#first = first;
     this.#encoding = encodingToUndo(file, first);
@@ -77,7 +77,7 @@ export class Download {
    * for. Close what it resolves to.
    */
   static async begin(
-    file: RemoteFile,
+    file: UpstreamFile,
     { known, whole }: { known?: Validators; whole: boolean },
   ): Promise<Download | undefined> {
     const { remote, key, signal } = file;

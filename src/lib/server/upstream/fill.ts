@@ -5,7 +5,7 @@ import { asDfrError, type DfrError, isKind } from "../../core/errors.ts";
 import { debug } from "../../core/log.ts";
 import { Arrival } from "./arrival.ts";
 import type { Cache, CachedFile, Reservation } from "./cache.ts";
-import { Download, type RemoteFile } from "./download.ts";
+import { Download, type UpstreamFile } from "./download.ts";
 import type { Validators } from "./validators.ts";
 
 /** Tries for a file that changes, or breaks off and cannot be resumed. The last asks for no range. */
@@ -31,10 +31,10 @@ export class Fill {
   isOver = false;
   fault: DfrError | undefined;
   readonly #name: string;
-  readonly #file: RemoteFile;
+  readonly #file: UpstreamFile;
   readonly #host: FillHost;
 
-  constructor(name: string, file: RemoteFile, host: FillHost) {
+  constructor(name: string, file: UpstreamFile, host: FillHost) {
     this.#name = name;
     this.#file = file;
     this.#host = host;

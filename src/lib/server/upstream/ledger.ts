@@ -1,18 +1,19 @@
 import fs from "node:fs";
 import path from "node:path";
 import * as v from "valibot";
-import { codeOf, DfrError, diskError } from "../../core/errors.ts";
+import { cachedKey, nameOfKey } from "../../core/cached-names.ts";
+import { DfrError, diskError } from "../../core/errors.ts";
 import { Count, Name, Sha256, Time } from "../../core/fields.ts";
 import { debugError } from "../../core/log.ts";
-import { temporaryName } from "../../core/names.ts";
-import { syncFile } from "../../runtime/files.ts";
-import type { Paths } from "../../volume/paths.ts";
+import { baseName, parentName, temporaryName } from "../../core/names.ts";
+import { removeQuietly } from "../../runtime/files.ts";
+import type { VolumeCore } from "../../volume/core.ts";
+import type { Kept, KeptEntry } from "../../volume/table/record-lines.ts";
 import { Validators } from "./validators.ts";
 
-const HEADER = "dfr-upstream 1";
-const LEDGER_BASE = temporaryName("0000000000000000-upstream", "state");
-const DRAFT_BASE = temporaryName("0000000000000000-upstream-draft", "state");
-const SPARE_LINES = 1000;
+/** Released servers keep a file of their own, with one `LedgerLine` of JSON on each line. */
+const OLDER_HEADER = "dfr-upstream 1";
+const OLDER_BASE = temporaryName("0000000000000000-upstream", "state");
 
 const LedgerLine = v.object({
   name: Name,
@@ -41,45 +42,83 @@ function parseLine(text: string): LedgerLine | undefined {
   }
 }
 
+/** Two versions of a name have two keys, so a crash between a record and its rename loses neither. */
+function keyOf({ name, identity }: LedgerLine): string {
+  return cachedKey(`${name}/${identity}`);
+}
+
+function keptOf({ size, sha256, url, validators, usedMs }: LedgerLine): KeptEntry {
+  const record = {
+    versionMs: Math.max(1, usedMs),
+    setMs: 0,
+    copies: 1,
+    source: "upstream",
+    attributes: { url, ...validators },
+  } as const;
+  return { size, mtimeMs: 0, version: "-", sha256, record };
+}
+
+function lineOf([key, kept]: [string, Kept]): LedgerLine | undefined {
+  if (!("record" in kept)) return undefined;
+  const { url, ...validators } = kept.record.attributes ?? {};
+  const line = {
+    ...kept,
+    name: parentName(nameOfKey(key)),
+    identity: baseName(key),
+    url,
+    validators,
+    usedMs: kept.record.versionMs,
+  };
+  return v.is(LedgerLine, line) ? v.parse(LedgerLine, line) : undefined;
+}
+
 /**
- * The list, in the served folder, of the files that this server fetched itself. A line counts only while
- * that very file has the name. So a line is written before the rename, and none is needed for a removal.
+ * The files that this server fetched itself, as the volume's records have them. A line counts only while
+ * that very file has the name, so it is written before the rename.
  */
 export class Ledger {
-  readonly #paths: Paths;
-  readonly #live: () => Iterable<LedgerLine>;
-  /** Lines that are written and not live yet. A rewrite would lose them. */
-  #pending = 0;
-  #fd: number | undefined;
-  #spareLines = 0;
+  readonly #volume: Pick<VolumeCore, "paths" | "records">;
 
-  constructor(paths: Paths, live: () => Iterable<LedgerLine>) {
-    this.#paths = paths;
-    this.#live = live;
+  /** The records must have been loaded. */
+  constructor(volume: Pick<VolumeCore, "paths" | "records">) {
+    this.#volume = volume;
   }
 
-  /** The lines whose files are still there, the least recently used first. */
-  read(): LedgerLine[] {
-    const file = path.join(this.#paths.root, LEDGER_BASE);
-    let text = `${HEADER}\n`;
+  /** The lines whose files are still there, the least recently used first. Throws if no more can be kept. */
+  async read(): Promise<LedgerLine[]> {
+    const {
+      paths,
+      records: { store },
+    } = this.#volume;
+    const older = path.join(paths.root, OLDER_BASE);
     try {
-      text = fs.readFileSync(file, "utf8");
+      fs.accessSync(paths.root, fs.constants.W_OK);
+      const [header = OLDER_HEADER, ...rest] = fs.existsSync(older)
+        ? fs.readFileSync(older, "utf8").split("\n")
+        : [];
+      if (header !== OLDER_HEADER && header.startsWith("dfr-upstream "))
+        throw new DfrError(
+          "invalid",
+          `${older} is from a later release. Use that release, or another folder.`,
+        );
+      for (const line of rest.flatMap((text) => parseLine(text) ?? [])) this.note(line);
+      const lines = Array.from(store.cached).flatMap((each) => lineOf(each) ?? []);
+      const { live = [], gone = [] } = Object.groupBy(lines, (line) =>
+        this.isInPlace(line) ? "live" : "gone",
+      );
+      for (const line of gone) this.forget(line);
+      await store.sync();
+      if (store.isDetached) throw new Error("its records cannot be written");
+      removeQuietly(older);
+      return live.sort((a, b) => a.usedMs - b.usedMs);
     } catch (error) {
-      if (codeOf(error) !== "ENOENT") throw diskError(`read ${file}`, error);
+      throw diskError(`keep a cache in ${paths.root}`, error);
     }
-    const [header = "", ...rest] = text.split("\n");
-    if (header !== HEADER && header.startsWith("dfr-upstream "))
-      throw new DfrError("invalid", `${file} is from a later release. Use that release, or another folder.`);
-    const lines = new Map<string, LedgerLine>();
-    for (const line of rest.flatMap((each) => parseLine(each) ?? [])) {
-      if (this.isInPlace(line)) lines.set(line.name, line);
-    }
-    return [...lines.values()].sort((a, b) => a.usedMs - b.usedMs);
   }
 
   isInPlace({ name, identity }: LedgerLine): boolean {
     try {
-      const stats = fs.lstatSync(this.#paths.pathOf(name), { throwIfNoEntry: false });
+      const stats = fs.lstatSync(this.#volume.paths.pathOf(name), { throwIfNoEntry: false });
       return stats !== undefined && identityOfFile(stats) === identity;
     } catch (error) {
       debugError("look at a cached file", error);
@@ -87,43 +126,16 @@ export class Ledger {
     }
   }
 
-  /** Makes the line durable, and then runs `place`, which must make it live. */
-  async add<T>(line: LedgerLine, place: () => T): Promise<T> {
-    this.note([line]);
-    this.#pending++;
-    try {
-      if (this.#fd !== undefined) await syncFile(this.#fd);
-      return place();
-    } finally {
-      this.#pending--;
-    }
+  /** It is durable after `sync`. */
+  note(line: LedgerLine): void {
+    this.#volume.records.store.setCached(keyOf(line), keptOf(line));
   }
 
-  /** Adds lines without waiting for the disk. */
-  note(lines: readonly LedgerLine[]): void {
-    const fd =
-      this.#fd === undefined || (this.#spareLines <= 0 && this.#pending === 0) ? this.rewrite() : this.#fd;
-    this.#spareLines -= lines.length;
-    // The line break comes first, so that a line that was cut short spoils no other.
-    fs.writeFileSync(fd, lines.map((line) => `\n${JSON.stringify(line)}`).join(""));
+  forget(line: LedgerLine): void {
+    this.#volume.records.store.setCached(keyOf(line), undefined);
   }
 
-  /** Replaces the file by one with only the live lines. */
-  rewrite(): number {
-    const lines = Array.from(this.#live(), (line) => JSON.stringify(line));
-    const draft = path.join(this.#paths.root, DRAFT_BASE);
-    const fd = fs.openSync(draft, "w");
-    try {
-      fs.writeFileSync(fd, [HEADER, ...lines].join("\n"));
-      fs.fsyncSync(fd);
-      fs.renameSync(draft, path.join(this.#paths.root, LEDGER_BASE));
-    } catch (error) {
-      fs.closeSync(fd);
-      throw error;
-    }
-    if (this.#fd !== undefined) fs.closeSync(this.#fd);
-    this.#fd = fd;
-    this.#spareLines = lines.length + SPARE_LINES;
-    return fd;
+  sync(): Promise<void> {
+    return this.#volume.records.store.sync();
   }
 }

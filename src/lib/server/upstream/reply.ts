@@ -3,7 +3,7 @@ import { codeOf, DfrError } from "../../core/errors.ts";
 import { debugError } from "../../core/log.ts";
 import { ignoreFailure } from "../../core/tasks.ts";
 import { within } from "../../core/time.ts";
-import type { HttpBody } from "../../transfer/sources/http-source.ts";
+import type { HttpBody } from "../../transfer/read/sources/http-source.ts";
 
 export interface SendOptions {
   /** Names the other end in messages, as in "The upstream https://example.com/". */

@@ -13,7 +13,7 @@ import { asDfrError, DfrError, diskError } from "../../core/errors.ts";
 import { Limiter } from "../../core/limiter.ts";
 import { debugError, type Log } from "../../core/log.ts";
 import { Memo } from "../../core/memo.ts";
-import { childName, quoted } from "../../core/names.ts";
+import { childName, nameFault, quoted } from "../../core/names.ts";
 import type { Content } from "../../model/entry.ts";
 import { removeQuietly } from "../../runtime/files.ts";
 import { Edit } from "../../volume/commit/edit.ts";
@@ -92,16 +92,21 @@ export class Upstreams implements VolumeUpstreams {
     this.#timer = setInterval(() => this.tend(), TEND_MS);
   }
 
+  /** Call it first. */
+  load(): Promise<void> {
+    return this.#cache.load();
+  }
+
   tend(): void {
-    this.#cache.save();
+    void this.#cache.save();
     this.#cache.trim();
   }
 
-  stop(): void {
+  stop(): Promise<void> {
     clearInterval(this.#timer);
     this.#borrower.stop();
     this.#stop.abort(new DfrError("unreachable", "The server is shutting down."));
-    this.#cache.save();
+    return this.#cache.save();
   }
 
   covers(name: string): boolean {
@@ -181,6 +186,8 @@ export class Upstreams implements VolumeUpstreams {
         const files = page.files.map((file) => ({ ...file, name: start + file.name }));
         return {
           files: files.filter(({ name }) => this.covers(name) && this.#volume.paths.isVisible(name)),
+          // A key that ends in a slash only marks a folder.
+          leftOut: files.find(({ name, size }) => nameFault(name) && (size > 0 || !name.endsWith("/")))?.name,
           next: page.next === undefined ? undefined : start + page.next,
         };
       } catch (error) {

@@ -101,6 +101,7 @@ export async function runTransfers(
   const progress = new Progress(display);
   const abort = new AbortController();
   let signalCode: number | undefined;
+  let isInterrupted = false;
   for (const [signal, code] of [
     ["SIGINT", 130],
     ["SIGTERM", 143],
@@ -118,8 +119,9 @@ export async function runTransfers(
     return exitCodeOfAll(report.failures);
   } catch (error) {
     if (signalCode === undefined) throw error;
+    isInterrupted = true;
     return signalCode;
   } finally {
-    progress.finish();
+    progress.finish({ isInterrupted });
   }
 }

@@ -1,10 +1,10 @@
 import fs from "node:fs";
 import path from "node:path";
 import { readIdentity } from "../../auth/certificates.ts";
-import { refuseSharedPaths } from "../../client/fetch/collisions.ts";
-import { pathInFolder } from "../../client/fetch/destination.ts";
+import { pathInFolder } from "../../client/fetch/fetch-file.ts";
 import { isStream, withStreams, writerTo } from "../../client/fetch/streams.ts";
 import { diskError } from "../../core/errors.ts";
+import { refuseSharedPaths } from "../../transfer/read/collisions.ts";
 import type { ByteWriter } from "../../transfer/types.ts";
 import { type FlagValues, usageError } from "../flags.ts";
 import { clientFor, runTransfers } from "./common.ts";

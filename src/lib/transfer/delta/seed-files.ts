@@ -1,14 +1,11 @@
 import fs from "node:fs";
 import path from "node:path";
-import { codeOf, messageOf } from "../../core/errors.ts";
 import { debugError } from "../../core/log.ts";
 import { isTemporaryName } from "../../core/names.ts";
-import { Turns } from "../../core/time.ts";
-import type { Job } from "../job.ts";
+import { walk } from "../../runtime/walk.ts";
 import type { LocalFile } from "./local-chunks.ts";
 
 export const SEED_FILES_MAX = 1_000_000;
-const TURN_MS = 8;
 const { O_RDONLY, O_NONBLOCK = 0 } = fs.constants;
 
 export interface SeedFile {
@@ -53,7 +50,7 @@ export async function listSeedFiles(
 ): Promise<SeedFile[]> {
   const files: SeedFile[] = [];
   const folders: string[] = [];
-  const turns = new Turns(TURN_MS);
+
   let seen = 0;
   const add = (path: string, { size, mtimeMs }: fs.Stats): void => {
     const file = { path, size, mtimeMs };
@@ -69,30 +66,19 @@ export async function listSeedFiles(
     }
   }
   for (const folder of folders) {
-    for (const entry of attempt(folder, () => fs.readdirSync(folder, { withFileTypes: true })) ?? []) {
-      if (++seen > filesMax) return files;
-      if (isTemporaryName(entry.name) || (skipLinks && entry.isSymbolicLink())) continue;
-      const child = path.join(folder, entry.name);
-      const stats = entry.isDirectory() ? undefined : attempt(child, () => fs.statSync(child));
-      if (entry.isDirectory()) folders.push(child);
-      else if (stats?.isFile()) add(child, stats);
-      if (turns.isOver) await turns.next();
-      signal.throwIfAborted();
-    }
+    await walk(folder, {
+      signal,
+      isDone: () => ++seen > filesMax,
+      failed: (relative, error) => debugError(`read the seed ${path.join(folder, relative)}`, error),
+      visit(relative, entry) {
+        if (isTemporaryName(entry.name) || (skipLinks && entry.isSymbolicLink())) return false;
+        const child = path.join(folder, relative);
+        const stats = entry.isDirectory() ? undefined : attempt(child, () => fs.statSync(child));
+        if (stats?.isFile()) add(child, stats);
+        return true;
+      },
+    });
   }
-  return files;
-}
-
-const listed = new WeakMap<Job, Promise<SeedFile[]>>();
-
-/** The files of the job's `seeds`, listed once. */
-export function seedFilesOf(job: Job): Promise<SeedFile[]> {
-  const onMissing = (root: string, error: unknown): void =>
-    job.notice(
-      `Going on without the seed ${root}: ${codeOf(error) === "ENOENT" ? "it does not exist" : (codeOf(error) ?? messageOf(error))}.`,
-    );
-  const files = listed.get(job) ?? listSeedFiles(job.options.seeds ?? [], { signal: job.signal, onMissing });
-  listed.set(job, files);
   return files;
 }
 

@@ -30,3 +30,28 @@ export function describeUnreadable(servers: readonly ServerStatus[], prefix: str
   });
   return faults.length > 0 ? faults.join(", and ") : undefined;
 }
+
+/** Collects, from the pages of a listing, why it may be incomplete or out of date. */
+export class Gaps {
+  isLoading = false;
+  readonly #away = new Map<string, AwayServer>();
+
+  note({ loading, away = [] }: { loading?: boolean; away?: readonly AwayServer[] }): void {
+    this.isLoading ||= loading === true;
+    for (const server of away) this.#away.set(server.id, server);
+  }
+
+  get away(): AwayServer[] {
+    return [...this.#away.values()];
+  }
+
+  /** Returns undefined if it is complete. `prefix` is what the listed names start with. */
+  why(servers: readonly ServerStatus[], prefix: string): string | undefined {
+    const reasons = [
+      this.#away.size > 0 && describeAway(this.away),
+      this.isLoading && "a server is still starting",
+      describeUnreadable(servers, prefix),
+    ];
+    return reasons.filter(Boolean).join(", and ") || undefined;
+  }
+}

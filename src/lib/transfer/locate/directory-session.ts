@@ -6,9 +6,10 @@ import { type DfrError, isKind } from "../../core/errors.ts";
 import { Named } from "../../core/fields.ts";
 import { debug } from "../../core/log.ts";
 import { ignoreFailure, onAbort } from "../../core/tasks.ts";
-import { backoffMs, sleep, within } from "../../core/time.ts";
+import { backoffMs, retry, sleep, within } from "../../core/time.ts";
 import type { Connection } from "../../net/native/connection.ts";
 import type { Directories } from "../../net/native/directories.ts";
+import type { Task } from "../task.ts";
 
 const RECONNECT_MS_MAX = 1000;
 /** A script may start the directory in the line before the client. */
@@ -83,16 +84,16 @@ export class DirectorySession {
     const untilMs = performance.now() + STARTING_MS;
     const sendEarly = this.#sendEarly;
     this.#sendEarly = undefined;
-    for (let attempt = 0; ; attempt++) {
+    return retry({ pauseMsMax: STARTING_MS, signal: this.#signal }, async (attempt) => {
       try {
         const connection = await this.#directories.connect(this.#signal, sendEarly);
         if (attempt > 0) this.reconnectedAtMs = performance.now();
         return connection;
       } catch (error) {
         if (!isKind(error, "unreachable") || (attempt > 0 && performance.now() > untilMs)) throw error;
-        await sleep(backoffMs(attempt, STARTING_MS), this.#signal);
+        return undefined;
       }
-    }
+    });
   }
 
   /** Runs `talk` again after each loss. */
@@ -140,4 +141,14 @@ export class DirectorySession {
 /** The same place, with a host that works from here. */
 export function asSeenFrom<Place extends { host: string }>(directory: Connection, place: Place): Place {
   return { ...place, host: reachableHost(place.host, directory.address.host) };
+}
+
+/** A task that finds its servers by asking the directory. See `Job`. */
+export interface DirectoryTask extends Task {
+  readonly directory: DirectorySession;
+  awaitDirectory<T>(
+    name: string,
+    talk: (connection: Connection) => Promise<T>,
+    signal?: AbortSignal,
+  ): Promise<T>;
 }

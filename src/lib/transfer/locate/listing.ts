@@ -1,5 +1,4 @@
 import * as v from "valibot";
-import type { AwayServer } from "../../codec/native/away-messages.ts";
 import { Command } from "../../codec/native/codes.ts";
 import {
   type List,
@@ -8,7 +7,6 @@ import {
   LONG_PAGE_NAMES,
   RepositoryStatus,
 } from "../../codec/native/directory-messages.ts";
-import { describeAway } from "../../codec/native/refusals.ts";
 import { errorOf, type UpstreamGap } from "../../codec/native/upstream-messages.ts";
 import { formatAddress } from "../../core/address.ts";
 import { startOf } from "../../core/cached-names.ts";
@@ -22,7 +20,7 @@ import type { Connection } from "../../net/native/connection.ts";
 import { isNear } from "../../net/request-window.ts";
 import type { Job } from "../job.ts";
 import type { FileInfo, FileVersion } from "../types.ts";
-import { describeUnreadable } from "./away.ts";
+import { Gaps } from "./away.ts";
 import { asSeenFrom } from "./directory-session.ts";
 import { STARTING_POLL_MS } from "./slot-directory.ts";
 
@@ -129,9 +127,8 @@ export function spellingsOf(prefix: string): Set<string> {
 
 /** Sends a notice at the end if the list may be incomplete or out of date. */
 export async function* listAll(job: Job, prefix: string): AsyncGenerator<FileInfo> {
-  const away = new Map<string, AwayServer>();
+  const missing = new Gaps();
   const gaps = new Map<string, UpstreamGap>();
-  let loading = false;
   for (const spelling of spellingsOf(prefix)) {
     let found = false;
     let after: string | undefined;
@@ -139,8 +136,9 @@ export async function* listAll(job: Job, prefix: string): AsyncGenerator<FileInf
       const page = await listPage(job, { prefix: spelling, records: true, upstreams: true, after });
       for (const gap of page.gaps ?? []) gaps.set(gap.prefix, gap);
       found ||= page.files.length > 0;
-      loading ||= page.loading === true;
-      for (const server of page.away ?? []) away.set(server.id, server);
+      missing.note(page);
+      if (page.leftOut !== undefined)
+        job.noticeOnce(`This list lacks the key ${quoted(page.leftOut)}, which cannot be a name.`);
       yield* page.files.map(fileInfoOf);
       after = page.next;
     } while (after !== undefined);
@@ -152,13 +150,8 @@ export async function* listAll(job: Job, prefix: string): AsyncGenerator<FileInf
     job.notice(`This list lacks the names below ${quoted(gap.prefix || ".")}. ${gap.message}`);
   }
   if (!job.options.onProgress) return;
-  const reasons = [
-    away.size > 0 && describeAway([...away.values()]),
-    loading && "a server is still starting",
-    await unreadableBelow(job, prefix),
-  ].filter(Boolean);
-  if (reasons.length > 0)
-    job.notice(`This list may be incomplete or out of date: ${reasons.join(", and ")}.`);
+  const why = missing.why((await currentStatus(job)).servers, prefix);
+  if (why) job.notice(`This list may be incomplete or out of date: ${why}.`);
 }
 
 /** A page that has `name` if any server has it. */
@@ -193,11 +186,6 @@ async function askStatus(job: Job): Promise<{ status: RepositoryStatus; from: Co
   const servers = reply.servers.map((server) => asSeenFrom(from, server));
   const away = reply.away?.map((server) => asSeenFrom(from, server)) ?? [];
   return { status: { ...reply, servers, away }, from };
-}
-
-/** Says which servers cannot read names that start with `prefix`. Resolves to undefined if all can. */
-export async function unreadableBelow(job: Job, prefix: string): Promise<string | undefined> {
-  return describeUnreadable((await currentStatus(job)).servers, prefix);
 }
 
 export function versionOf(content: Content | undefined): FileVersion {

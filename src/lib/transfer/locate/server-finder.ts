@@ -1,35 +1,21 @@
 import { Command } from "../../codec/native/codes.ts";
-import {
-  AVOIDED_SERVERS_MAX,
-  type Location,
-  RepositoryStatus,
-  type Want,
-} from "../../codec/native/directory-messages.ts";
+import { AVOIDED_SERVERS_MAX, type Location, type Want } from "../../codec/native/directory-messages.ts";
 import { FileFacts } from "../../codec/native/file-messages.ts";
 import { refusal } from "../../codec/native/refusals.ts";
 import { formatAddress } from "../../core/address.ts";
 import { asDfrError, DfrError, isKind } from "../../core/errors.ts";
 import { debug, debugError } from "../../core/log.ts";
 import { quoted } from "../../core/names.ts";
-import { backoffMs, sleep } from "../../core/time.ts";
-import type { Job } from "../job.ts";
-import { openSource } from "../sources/open-source.ts";
-import type { Source } from "../sources/source.ts";
-import { describeUnreadable, incompleteError } from "./away.ts";
+import { backoffMs, retry, sleep } from "../../core/time.ts";
+import { openSource } from "../read/sources/open-source.ts";
+import type { Source } from "../read/sources/source.ts";
+import type { Task } from "../task.ts";
+import { timeoutError } from "../task.ts";
 import { noteConflict } from "./conflict-notice.ts";
-import { asSeenFrom } from "./directory-session.ts";
 import { awaitHashing } from "./hash-wait.ts";
+import type { NoSlot, Slot, WaitLimit } from "./locator.ts";
 import { describeFault, ServerHealth } from "./server-health.ts";
-import {
-  awaitSlot,
-  type NoSlot,
-  peek,
-  RETURN_MS,
-  type Slot,
-  timeoutError,
-  trySlot,
-  type WaitLimit,
-} from "./slot-queue.ts";
+import { RETURN_MS } from "./slot-queue.ts";
 
 const RETRY_MS_MAX = 1000;
 const BUSY_RETRY_MS_MAX = 200;
@@ -48,39 +34,52 @@ export function closeServerSource({ source, slot }: ServerSource): void {
   slot.release();
 }
 
+export interface Wanted {
+  readonly name: string;
+  readonly sha256?: string | undefined;
+  /** The name comes from a listing. If it or its hash has gone, it is not waited for. */
+  readonly listed?: boolean | undefined;
+}
+
 /** Finds servers for one file: queues for them, and goes on to others when they fail. */
 export class ServerFinder {
   readonly health = new ServerHealth();
-  readonly #job: Job;
+  readonly #task: Task;
   readonly #name: string;
   readonly #sha256: string | undefined;
   readonly #listed: boolean | undefined;
   #unknownUntilMs: number | undefined;
 
   /** `sha256` is what the user asked for, if anything. */
-  constructor(job: Job, { name, sha256, listed }: { name: string; sha256?: string; listed?: boolean }) {
-    this.#job = job;
+  constructor(task: Task, { name, sha256, listed }: Wanted) {
+    this.#task = task;
     this.#name = name;
     this.#sha256 = sha256;
     this.#listed = listed;
-    for (const [server, { address, error, untilMs }] of job.downServers) {
+    for (const [server, { address, error, untilMs }] of task.downServers) {
       if (untilMs > performance.now()) this.health.inherit(server, address, error);
     }
   }
 
   /** With `continuing`, only that content will do: throws `changed` when no server has it any more. */
-  async next(signal: AbortSignal, continuing?: string): Promise<ServerSource> {
-    for (let attempt = 0; ; attempt++) {
-      const opened = await this.#openWhenFree(await this.#slot({ signal }, continuing), signal, continuing);
-      if (opened) return opened;
-      await sleep(backoffMs(attempt, RETRY_MS_MAX), signal);
-    }
+  next(signal: AbortSignal, continuing?: string): Promise<ServerSource> {
+    return retry({ pauseMsMax: RETRY_MS_MAX, signal }, async () =>
+      this.#openWhenFree(await this.#slot({ signal }, continuing), signal, { continuing }),
+    );
+  }
+
+  /** For a server that knows only `get_file`, which must be told where to begin. It keeps the slot. */
+  async reopen({ source, slot }: ServerSource, offset: number, signal: AbortSignal): Promise<ServerSource> {
+    source.close();
+    const opened = await this.#openWhenFree(slot, signal, { offset });
+    if (opened) return opened;
+    throw this.health.error(this.#name);
   }
 
   /** A slot at one more server with exactly this content, if nobody is queued for it. */
   async spareSlot(sha256: string, held: string[]): Promise<Slot | undefined> {
     const avoid = [...held, ...this.health.givenUp].slice(0, AVOIDED_SERVERS_MAX);
-    return trySlot(await this.#job.directory.connection(), { name: this.#name, sha256, avoid, spare: true });
+    return this.#task.locator.trySlot({ name: this.#name, sha256, avoid, spare: true });
   }
 
   async openSpare(slot: Slot, sha256: string, signal: AbortSignal): Promise<ServerSource | undefined> {
@@ -97,11 +96,7 @@ export class ServerFinder {
   /** Waits until some server has the file, and says which. It never waits for a slot: our own transfer may hold the last. */
   async locate(signal: AbortSignal): Promise<Location> {
     const want = { name: this.#name, sha256: this.#sha256, avoid: this.health.suspects };
-    const { location } = await this.#job.awaitDirectory(
-      want.name,
-      (directory) => peek(directory, want),
-      signal,
-    );
+    const { location } = await this.#task.locator.peek(want, signal);
     if (location) return location;
     const found = new AbortController();
     let copy: Location | undefined;
@@ -119,33 +114,35 @@ export class ServerFinder {
     }
   }
 
-  /** What a real server says of the file, once it has hashed it. Undefined if the server offers no hashes. */
-  async describe(signal: AbortSignal): Promise<FileFacts | undefined> {
-    for (let attempt = 0; ; attempt++) {
+  /** What a real server says of the file, by default once it has hashed it. Undefined if the server offers no hashes. */
+  async describe(signal: AbortSignal, { wait = true } = {}): Promise<FileFacts | undefined> {
+    const { facts } = await retry<{ facts?: FileFacts }>({ pauseMsMax: RETRY_MS_MAX, signal }, async () => {
       const location = await this.locate(signal);
-      if (!location.content) return undefined;
+      if (!location.content) return {};
       const startedMs = performance.now();
       try {
-        const request = { name: location.name, wait: true };
-        const asked = this.#job.pool.with(
+        const request = { name: location.name, wait };
+        const asked = this.#task.pool.with(
           location,
           (to) => to.call(Command.getHash, request, FileFacts),
           signal,
         );
-        const facts = await (location.content.sha256
+        const facts = await (location.content.sha256 || !wait
           ? asked
-          : awaitHashing(this.#job, this.#name, asked, signal));
+          : awaitHashing(this.#task, this.#name, asked, signal));
+        if (!wait) return { facts };
         // The reply has no checksum of its own. It counts once the directory says the same.
         const registered = location.content.sha256 ?? (await this.locate(signal)).content?.sha256;
-        if (facts.sha256 !== undefined && facts.sha256 === registered) return facts;
+        if (facts.sha256 !== undefined && facts.sha256 === registered) return { facts };
         throw new DfrError("changed", "It has another version now.");
       } catch (error) {
         signal.throwIfAborted();
-        if (isKind(error, "busy") && this.#job.waitLeftMs <= 0) throw error;
+        if (isKind(error, "busy") && this.#task.waitLeftMs <= 0) throw error;
         this.failed(location, error, startedMs);
-        await sleep(backoffMs(attempt, RETRY_MS_MAX), signal);
+        return undefined;
       }
-    }
+    });
+    return facts;
   }
 
   failed(location: Location, cause: unknown, startedMs: number): void {
@@ -154,7 +151,7 @@ export class ServerFinder {
     debug(`${address} failed for ${quoted(this.#name)}: ${error.message}`);
     this.health.add(location, error, { tookMs: performance.now() - startedMs });
     if (isKind(cause, "changed", "settling", "not-found")) return;
-    this.#job.notice(`Trouble with ${quoted(this.#name)}: ${describeFault(address, error)}`);
+    this.#task.notice(`Trouble with ${quoted(this.#name)}: ${describeFault(address, error)}`);
     if (error.kind === "unreachable") this.#unknownUntilMs = performance.now() + RETURN_MS;
   }
 
@@ -179,31 +176,23 @@ export class ServerFinder {
       onAway: (servers) => {
         for (const { id } of servers) {
           health.clear(id);
-          this.#job.downServers.delete(id);
+          this.#task.downServers.delete(id);
         }
       },
     };
     const { suspects } = health;
-    let outcome = await awaitSlot(this.#job, this.#want(suspects, continuing), limit);
+    let outcome = await this.#task.locator.awaitSlot(this.#want(suspects, continuing), limit);
     if (outcome === "avoided" && suspects.length > health.givenUp.length) {
-      outcome = await awaitSlot(this.#job, this.#want(health.givenUp, continuing), limit);
+      outcome = await this.#task.locator.awaitSlot(this.#want(health.givenUp, continuing), limit);
     }
-    if (outcome === "unknown") await this.#refuseIfUnreadable();
+
     if (typeof outcome === "string") throw this.#noSlotError(outcome, continuing);
     const { conflict, content } = outcome.grant;
     if (conflict && content) {
       const byHash = this.#sha256 !== undefined;
-      noteConflict(this.#job, this.#name, { content, address: formatAddress(outcome.grant), byHash });
+      noteConflict(this.#task, this.#name, { content, address: formatAddress(outcome.grant), byHash });
     }
     return outcome;
-  }
-
-  /** A name that no server has told of may be in a folder that a server cannot read. */
-  async #refuseIfUnreadable(): Promise<void> {
-    const { reply, from } = await this.#job.ask(Command.status, {}, RepositoryStatus);
-    const servers = reply.servers.map((server) => asSeenFrom(from, server));
-    const unreadable = describeUnreadable(servers, `${this.#name}/`);
-    if (unreadable) throw incompleteError(this.#name, unreadable);
   }
 
   #noSlotError(why: NoSlot, continuing: string | undefined): DfrError {
@@ -218,15 +207,15 @@ export class ServerFinder {
   async #openWhenFree(
     first: Slot,
     signal: AbortSignal,
-    continuing?: string,
+    { continuing, offset }: { continuing?: string; offset?: number },
   ): Promise<ServerSource | undefined> {
-    const job = this.#job;
+    const task = this.#task;
     let slot = first;
     try {
       for (let attempt = 0; ; attempt++) {
         const startedMs = performance.now();
         try {
-          return { slot, source: await this.#open(slot.grant, signal, continuing ?? this.#sha256) };
+          return { slot, source: await this.#open(slot.grant, signal, continuing ?? this.#sha256, offset) };
         } catch (error) {
           signal.throwIfAborted();
           if (!isKind(error, "busy")) {
@@ -234,11 +223,11 @@ export class ServerFinder {
             slot.release();
             return undefined;
           }
-          if (job.options.wait === false && attempt >= BUSY_RETRIES_WITHOUT_WAIT + slot.grant.copies - 1)
+          if (task.options.wait === false && attempt >= BUSY_RETRIES_WITHOUT_WAIT + slot.grant.copies - 1)
             throw error;
         }
-        if (job.waitLeftMs <= 0) throw timeoutError(job, this.#name, "every slot is taken");
-        if (attempt > 0) job.emit({ type: "waiting", name: this.#name, reason: "queued" });
+        if (task.waitLeftMs <= 0) throw timeoutError(task, this.#name, "every slot is taken");
+        if (attempt > 0) task.emit({ type: "waiting", name: this.#name, reason: "queued" });
         slot = await this.#betterSlot(slot, continuing);
         await sleep(backoffMs(attempt - 2, BUSY_RETRY_MS_MAX), signal);
       }
@@ -254,9 +243,8 @@ export class ServerFinder {
       [slot.grant.server, ...this.health.suspects].slice(0, AVOIDED_SERVERS_MAX),
       continuing,
     );
-    const other = await this.#job.directory
-      .connection()
-      .then((directory) => trySlot(directory, want))
+    const other = await this.#task.locator
+      .trySlot(want)
       .catch((error) => void debugError("ask for a slot at another server", error));
     if (other) slot.release();
     return other ?? slot;
@@ -266,14 +254,19 @@ export class ServerFinder {
     this.failed(location, error, startedMs);
     if (!isKind(error, "unreachable") || !this.health.isGivenUp(location.server)) return;
     const down = { error, address: formatAddress(location), untilMs: performance.now() + DOWN_MS };
-    this.#job.downServers.set(location.server, down);
+    this.#task.downServers.set(location.server, down);
   }
 
-  async #open(location: Location, signal: AbortSignal, sha256: string | undefined): Promise<Source> {
-    const { pool, directories, options } = this.#job;
+  async #open(
+    location: Location,
+    signal: AbortSignal,
+    sha256: string | undefined,
+    offset?: number,
+  ): Promise<Source> {
+    const { pool, options } = this.#task;
     const source = await openSource(location, {
       pool,
-      tls: directories.tls,
+      offset,
       signal,
       compress: options.compress,
     });

@@ -1,6 +1,14 @@
 import type { AwayServer } from "../../codec/native/away-messages.ts";
 import { Command } from "../../codec/native/codes.ts";
-import { Grant, type Location, NEWS_MS, Peek, type Want } from "../../codec/native/directory-messages.ts";
+import {
+  AVOIDED_SERVERS_MAX,
+  Grant,
+  NEWS_MS,
+  Peek,
+  RepositoryStatus,
+  TakeSlotsReply,
+  type Want,
+} from "../../codec/native/directory-messages.ts";
 import type { Frame } from "../../codec/native/frame.ts";
 import { describeAway, refusal } from "../../codec/native/refusals.ts";
 import { errorOf, type UpstreamFault } from "../../codec/native/upstream-messages.ts";
@@ -13,10 +21,12 @@ import { canonicalName, quoted } from "../../core/names.ts";
 import { ignoreFailure } from "../../core/tasks.ts";
 import { sleep, within } from "../../core/time.ts";
 import type { Connection } from "../../net/native/connection.ts";
-import type { Job } from "../job.ts";
+import { timeoutError } from "../task.ts";
 import type { WaitReason } from "../types.ts";
-import { awayError } from "./away.ts";
+import { awayError, describeUnreadable, incompleteError } from "./away.ts";
+import type { DirectoryTask } from "./directory-session.ts";
 import { asSeenFrom, type DirectorySession } from "./directory-session.ts";
+import type { Locator, NoSlot, Slot, Slots, WaitLimit } from "./locator.ts";
 import { queueForSlot, type SlotDirectory, STARTING_POLL_MS } from "./slot-directory.ts";
 
 /** After a directory or a server restarts, its files are back within this time. */
@@ -25,36 +35,6 @@ const POLL_MS = 500;
 const FAR_POLL_MS = 3000;
 const NEAR_POSITION = 50;
 const FREE_LOOKS_MAX = 2;
-
-/** A slot as the directory counts it. The file server keeps its own count. */
-export interface Slot {
-  readonly grant: Grant;
-  /** True once the directory that gave it is gone. */
-  readonly lost: boolean;
-  release(): void;
-}
-
-export interface WaitLimit {
-  readonly signal: AbortSignal;
-  /** An unknown name is waited for until then, even without `wait`. */
-  readonly unknownUntilMs?: number;
-  /** Gives up as soon as no copy has the wanted hash, even with `wait`. */
-  readonly hashMustExist?: boolean;
-  /** The name comes from a listing. If it or its hash has gone, it is not waited for, even with `wait`. */
-  readonly listed?: boolean;
-  /** Called with the away servers that the wait is for. */
-  onAway?(servers: readonly AwayServer[]): void;
-  /** Called when a look finds a fitting copy, whether or not it has a free slot. */
-  onCopy?(location: Location): void;
-}
-
-/** The reasons for which waiting will not help. */
-export type NoSlot = "unknown" | "mismatch" | "avoided";
-
-export function timeoutError(job: Job, name: string, what: string): DfrError {
-  const seconds = (job.options.timeoutMs ?? 0) / 1000;
-  return new DfrError("busy", `Gave up after ${seconds} s of waiting for ${quoted(name)}: ${what}.`);
-}
 
 const WAITS: Record<Peek["state"], [WaitReason, string]> = {
   free: ["queued", "every slot is taken"],
@@ -96,7 +76,7 @@ async function slotFrom(
 }
 
 /** A slot if one is free now. */
-export function trySlot(directory: Connection, want: Want): Promise<Slot | undefined> {
+function trySlot(directory: Connection, want: Want): Promise<Slot | undefined> {
   return slotFrom(directory, want, directory.request(Command.startFileTransfer, want));
 }
 
@@ -149,7 +129,7 @@ function slotsOver(directory: Connection, session: DirectorySession): SlotDirect
  * Takes a slot, queueing as the job's options say. Throws `busy` when it may wait no longer, and
  * `unreachable` if it needs a server that is away.
  */
-export async function awaitSlot(job: Job, want: Want, limit: WaitLimit): Promise<Slot | NoSlot> {
+async function awaitSlot(job: DirectoryTask, want: Want, limit: WaitLimit): Promise<Slot | NoSlot> {
   const waiter = new Waiter(job, want, limit);
   job.directory.sendEarly((directory) => waiter.askEarly(directory));
   const outcome = await job.awaitDirectory(
@@ -164,8 +144,62 @@ export async function awaitSlot(job: Job, want: Want, limit: WaitLimit): Promise
   return outcome;
 }
 
+/** Asks the directory. */
+export class DirectoryLocator implements Locator {
+  readonly #job: DirectoryTask;
+
+  constructor(job: DirectoryTask) {
+    this.#job = job;
+  }
+
+  async awaitSlot(want: Want, limit: WaitLimit): Promise<Slot | NoSlot> {
+    const outcome = await awaitSlot(this.#job, want, limit);
+    if (outcome !== "unknown") return outcome;
+    // A name that no server has told of may be in a folder that a server cannot read.
+    const servers = await this.#job.awaitDirectory(want.name, async (directory) =>
+      (await directory.call(Command.status, {}, RepositoryStatus)).servers.map((server) =>
+        asSeenFrom(directory, server),
+      ),
+    );
+    const unreadable = describeUnreadable(servers, `${want.name}/`);
+    if (unreadable) throw incompleteError(want.name, unreadable);
+    return outcome;
+  }
+
+  async trySlot(want: Want): Promise<Slot | undefined> {
+    return trySlot(await this.#job.directory.connection(), want);
+  }
+
+  takeSlots(names: readonly string[], avoid: readonly string[]): Promise<Slots[]> {
+    const job = this.#job;
+    return job.awaitDirectory(required(names[0], "a name to take a slot for"), async (directory) => {
+      const tolerate = job.options.allowPartial && directory.supports("away") ? "away" : undefined;
+      const request = { names, avoid: avoid.slice(0, AVOIDED_SERVERS_MAX), tolerate };
+      const { servers } = await directory.call(Command.takeSlots, request, TakeSlotsReply);
+      return servers.map(({ grant, indexes }) => ({
+        grant: asSeenFrom(directory, grant),
+        indexes,
+        roundTripMs: directory.roundTripMs,
+        release() {
+          const slots = indexes.map((index) => ({ name: names[index], server: grant.server }));
+          ignoreFailure(directory.request(Command.releaseSlots, { slots }));
+        },
+      }));
+    });
+  }
+
+  async peek(want: Want, signal?: AbortSignal): Promise<Peek> {
+    if (!signal) return peek(await this.#job.directory.connection(), want);
+    return this.#job.awaitDirectory(want.name, (directory) => peek(directory, want), signal);
+  }
+}
+
 /** Sleeps for `ms`, or until the directory says that one of these can be had. It keeps no slot. */
-export async function sleepUntilAvailable(job: Job, wants: readonly Want[], ms: number): Promise<void> {
+export async function sleepUntilAvailable(
+  job: DirectoryTask,
+  wants: readonly Want[],
+  ms: number,
+): Promise<void> {
   const woken = Promise.withResolvers<void>();
   const directory = await job.directory
     .connection()
@@ -188,14 +222,14 @@ class Waiter {
   away: readonly AwayServer[] | undefined;
   /** Why the name's upstream did not give it at the last look. */
   upstreamFault: UpstreamFault | undefined;
-  readonly #job: Job;
+  readonly #job: DirectoryTask;
   #want: Want;
   readonly #limit: WaitLimit;
   #unknownUntilMs: number | undefined;
   #freeLooks = 0;
   #early: { directory: Connection; slot: Promise<Slot | undefined> } | undefined;
 
-  constructor(job: Job, want: Want, limit: WaitLimit) {
+  constructor(job: DirectoryTask, want: Want, limit: WaitLimit) {
     this.#job = job;
     this.#want = want;
     this.#limit = limit;

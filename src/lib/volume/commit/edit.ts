@@ -32,6 +32,7 @@ import type { VolumeCore } from "../core.ts";
 import type { CatalogEntry } from "../table/catalog.ts";
 import { stampOf } from "../table/stamp.ts";
 import { RealNames } from "./real-names.ts";
+import { setAside } from "./replaced-copies.ts";
 
 const FOLDER_SYNCS_AT_ONCE = 16;
 const { O_RDONLY, O_NOFOLLOW = 0, O_NONBLOCK = 0 } = fs.constants;
@@ -99,11 +100,11 @@ export class Edit {
   }
 
   /** Removes a file or a link. A folder goes at `finish`, if it is empty by then. Without `tombstone`, the name is forgotten. */
-  remove(name: string, tombstone: Tombstone | undefined): void {
+  remove(name: string, tombstone: Tombstone | undefined, { keepsAside = false } = {}): void {
     const { paths, records, scanner } = this.#core;
     const stats = this.statOf(name);
     if (stats && !stats.isDirectory()) {
-      fs.unlinkSync(paths.pathOf(name));
+      if (!(keepsAside && setAside(paths, name))) fs.unlinkSync(paths.pathOf(name));
       this.#unsynced.add(parentName(name));
     }
     this.#emptied.add(stats?.isDirectory() ? name : parentName(name));
@@ -114,10 +115,10 @@ export class Edit {
   }
 
   /** For a file that DFR deletes by itself. Returns false, and deletes nothing, if it is no longer that version. */
-  drop(file: CatalogEntry, tombstone: Tombstone | undefined): boolean {
+  drop(file: CatalogEntry, tombstone: Tombstone | undefined, how?: { keepsAside: boolean }): boolean {
     const stats = this.statOf(file.name);
     const isSame = stats !== undefined && stampOf(stats) === file.version;
-    if (isSame) this.remove(file.name, tombstone);
+    if (isSame) this.remove(file.name, tombstone, how);
     else this.#core.scanner.examine(file.name);
     return isSame;
   }

@@ -1,10 +1,10 @@
 import fs from "node:fs";
 import path from "node:path";
 import type { NameFilter } from "../../core/name-filter.ts";
-import { childName, foldedName, isTemporaryName, MANIFEST_BASE } from "../../core/names.ts";
-import { Turns } from "../../core/time.ts";
+import { childName, foldedName, isTemporaryName, MANIFEST_BASE, parentName } from "../../core/names.ts";
 import type { ManifestEntry } from "../../model/manifest.ts";
 import { wantedPaths } from "../../model/version.ts";
+import { walk } from "../../runtime/walk.ts";
 import type { VolumeCore } from "../core.ts";
 
 export interface Extra {
@@ -35,42 +35,34 @@ export async function findExtras(
   };
 
   const extras = new Map<string, Extra>();
-  const turns = new Turns();
-  /** Resolves to how many entries the folder has, and how many of them stay. */
-  const visit = async (folder: string): Promise<{ all: number; staying: number }> => {
-    const counts = { all: 0, staying: 0 };
-    for (const child of await fs.promises.readdir(path.join(top.path, folder), { withFileTypes: true })) {
-      const relative = childName(folder, child.name);
+  /** The folders that hold something which stays, and those that hold any entry. */
+  const [staying, filled] = [new Set<string>(), new Set<string>()];
+  await walk(top.path, {
+    visit(relative, child) {
+      const folder = parentName(relative);
       if (isTemporaryName(child.name)) {
         if (child.name === MANIFEST_BASE && folder !== "")
           extras.set(relative, { isFolder: false, isListed: false });
-        continue;
+        return false;
       }
-      const extra = await judge(relative, child);
-      if (extra) extras.set(relative, extra);
-      else counts.staying++;
-      counts.all++;
-      if (turns.isOver) await turns.next();
-    }
-    return counts;
-  };
-  const judge = async (relative: string, child: fs.Dirent): Promise<Extra | undefined> => {
-    const isWantedFolder = wanted.get(wantedAs(relative));
-    if (!child.isDirectory() && isWantedFolder === false) return undefined;
-    if (!paths.isVisible(childName(top.name, relative))) return undefined;
-    if (!child.isDirectory()) {
-      const isOrdinary = child.isFile() || child.isSymbolicLink();
-      return isOrdinary && filter.takes(relative) ? { isFolder: false, isListed: true } : undefined;
-    }
-    if (!filter.enters(relative)) return undefined;
-    const { all, staying } = await visit(relative);
-    if (staying > 0 || isWantedFolder || occupied.has(relative)) return undefined;
-    const goesWithItsFiles = all > 0 && !records.entryAt(childName(top.name, relative));
-    return goesWithItsFiles || filter.takes(relative, true)
-      ? { isFolder: true, isListed: all === 0 }
-      : undefined;
-  };
-  await visit("");
+      filled.add(folder);
+      const isWantedLeaf = !child.isDirectory() && wanted.get(wantedAs(relative)) === false;
+      const mayGo = !isWantedLeaf && paths.isVisible(childName(top.name, relative));
+      if (mayGo && child.isDirectory() && filter.enters(relative)) return true;
+      if (mayGo && (child.isFile() || child.isSymbolicLink()) && filter.takes(relative))
+        extras.set(relative, { isFolder: false, isListed: true });
+      else staying.add(folder);
+      return false;
+    },
+    leave(relative) {
+      if (relative === "") return;
+      const isNeeded = staying.has(relative) || wanted.get(wantedAs(relative)) || occupied.has(relative);
+      const goesWithItsFiles = filled.has(relative) && !records.entryAt(childName(top.name, relative));
+      if (!isNeeded && (goesWithItsFiles || filter.takes(relative, true)))
+        extras.set(relative, { isFolder: true, isListed: !filled.has(relative) });
+      else staying.add(parentName(relative));
+    },
+  });
   return extras;
 }
 

@@ -1,3 +1,4 @@
+import { PIECE_BYTES } from "../../codec/native/pieces.ts";
 import { refusal } from "../../codec/native/refusals.ts";
 import { Condition } from "../../core/condition.ts";
 import { diskError, messageOf } from "../../core/errors.ts";
@@ -19,7 +20,7 @@ import { NO_TRACES, traitsOf } from "../../model/entry.ts";
 import type { Clocks } from "../../model/lifetimes.ts";
 import { agreedMs, isExpired } from "../../model/lifetimes.ts";
 import { isRemovedSince } from "../../model/loss.ts";
-import { currentIn } from "../../model/order.ts";
+import { currentIn, recordedAmong } from "../../model/order.ts";
 import type { Verdict } from "../../model/review.ts";
 import { review } from "../../model/review.ts";
 import type { VolumeCore } from "../core.ts";
@@ -328,8 +329,11 @@ export class Reviewer {
     // An outdated manifest stays until repair replaces it, which brings the whole new version.
     if (verdict.why === "replaced" && isManifestName(name)) return true;
     if (mustStay(name)) return false;
+    const mayBeRestored =
+      verdict.why === "replaced" && (recordedAmong(traces.copies)?.record.copies ?? 1) > 1;
     if (!file) edit.remove(name, verdict.tombstone);
-    else if (edit.drop(file, verdict.tombstone)) file.expired = verdict.why === "expired";
+    else if (edit.drop(file, verdict.tombstone, { keepsAside: mayBeRestored && file.size > PIECE_BYTES }))
+      file.expired = verdict.why === "expired";
     else return false;
     debug(() => `Deleted ${quoted(name)}, which is ${verdict.why}.`);
     if (file && !isManifestName(name)) dropped[verdict.why]++;

@@ -22,12 +22,21 @@ const DAMAGED = ".damaged";
 
 const Line = v.tuple([v.string(), Id, Sha256]);
 
+interface HashCacheParts {
+  readonly folder: string;
+  readonly root: string;
+  readonly catalog: Catalog;
+  readonly log: Log;
+  /** The hash that the records have for just this version. */
+  recorded(entry: CatalogEntry): string | undefined;
+}
+
 /** Each line carries its own CRC: a damaged hash would make good bytes fail their check for ever. */
 function encodeLine({ name, version, sha256, damaged }: CatalogEntry): string {
   return encodeCheckedLine(damaged ? [name, version + DAMAGED, damaged] : [name, version, sha256]);
 }
 
-/** The hashes of one folder, in a log outside it, and its indexes. Losing the log costs only the time to hash again. */
+/** The hashes of the files that have no record, and the damaged ones, in a log outside the folder, which may be read-only. Also its indexes. Losing the log costs only the time to hash again. */
 export class HashCache {
   readonly indexes: IndexStore;
   readonly #folder: string;
@@ -35,6 +44,7 @@ export class HashCache {
   readonly #path: string;
   readonly #catalog: Catalog;
   readonly #log: Log;
+  readonly #recorded: HashCacheParts["recorded"];
   readonly #loaded = new Map<string, { version: string; sha256: string }>();
   #lines = 0;
   #unwritten = "";
@@ -43,7 +53,8 @@ export class HashCache {
   #compacting = false;
   #warned = false;
 
-  constructor({ folder, root, catalog, log }: { folder: string; root: string; catalog: Catalog; log: Log }) {
+  constructor({ folder, root, catalog, log, recorded }: HashCacheParts) {
+    this.#recorded = recorded;
     this.#folder = folder;
     this.#key = sha256Hex(root).slice(0, 16);
     // Named as a working file, so that serving a home folder does not serve, and hash, the cache.
@@ -86,6 +97,7 @@ export class HashCache {
     const known = entry.sha256 || entry.damaged ? undefined : this.#loaded.get(entry.name);
     if (known?.version === entry.version) entry.sha256 = known.sha256;
     else if (known?.version === entry.version + DAMAGED) entry.damaged = known.sha256;
+    else if (!entry.damaged) entry.sha256 ??= this.#recorded(entry);
   }
 
   /** Call this once the catalog is whole: from then on, it alone says which lines are worth keeping. */
@@ -99,6 +111,7 @@ export class HashCache {
   }
 
   remember(entry: CatalogEntry): void {
+    if (!this.#needsLine(entry)) return;
     this.#unwritten += encodeLine(entry);
     this.#lines++;
     this.#timer ??= setTimeout(() => this.flush(), FLUSH_MS);
@@ -122,6 +135,12 @@ export class HashCache {
     if (this.#mayCompact && this.#lines > 2 * this.#catalog.size + STALE_LINES_MIN) void this.#compact();
   }
 
+  #needsLine(entry: CatalogEntry): boolean {
+    return (
+      entry.damaged !== undefined || (entry.sha256 !== undefined && entry.sha256 !== this.#recorded(entry))
+    );
+  }
+
   async #compact(): Promise<void> {
     this.#compacting = true;
     this.#lines = 0;
@@ -129,7 +148,7 @@ export class HashCache {
     try {
       let text = HEADER;
       for (const entry of this.#catalog.entries()) {
-        if (!entry.sha256 && !entry.damaged) continue;
+        if (!this.#needsLine(entry)) continue;
         text += encodeLine(entry);
         if (++this.#lines % LINES_PER_TURN !== 0) continue;
         fs.appendFileSync(draft, text, { mode: 0o600 });

@@ -60,7 +60,7 @@ export class Hasher {
   /** Versions that cannot be read, or that are known to be damaged. */
   readonly #givenUp = new WeakSet<CatalogEntry>();
   readonly #buffer = Buffer.allocUnsafe(READ_BYTES);
-  readonly #turns = new Turns(TURN_MS);
+  readonly #turns = new Turns();
   /** Kept between readings: a new iterator would have to step over all that has been deleted. */
   readonly #cursors: Partial<Record<Stage, Iterator<Reading, undefined>>> = {};
 

@@ -23,7 +23,6 @@ import type { Catalog } from "../table/catalog.ts";
 const SWEEP_DELAY_MS = 60_000;
 /** After the cache's disk has failed, no index is begun for this long. */
 const RETRY_MS = 600_000;
-const TURN_MS = 4;
 const INDEX_NAME = /^[0-9a-f]{64}$/;
 
 /** An index that is being written. End it with `commit` or `discard`. */
@@ -162,7 +161,7 @@ export class IndexStore {
   async #sweep(): Promise<void> {
     if (this.#stored.size === 0) return;
     const unused = new Set(this.#stored);
-    const turns = new Turns(TURN_MS);
+    const turns = new Turns();
     for (const entry of this.#catalog.entries()) {
       unused.delete(entry.sha256 ?? "");
       if (turns.isOver) await turns.next();

@@ -17,7 +17,6 @@ const READ_BYTES = 1024 * 1024;
 const BYTES_PER_MS_MIN = 1024;
 /** A shorter pause is saved up, since a timer would make it longer. */
 const PAUSE_MS_MIN = 10;
-const TURN_MS = 4;
 
 export interface ScrubHost {
   readonly catalog: Catalog;
@@ -60,7 +59,7 @@ export class Scrubber {
   }
 
   async #select(isDue: (name: string) => boolean): Promise<{ due: CatalogEntry[]; totalBytes: number }> {
-    const turns = new Turns(TURN_MS);
+    const turns = new Turns();
     const due: CatalogEntry[] = [];
     let [totalBytes, seen] = [0, 0];
     for (const entry of this.#host.catalog.entries()) {

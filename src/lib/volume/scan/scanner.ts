@@ -31,7 +31,6 @@ import { listFolder } from "./list-folder.ts";
 import type { Settler, Sighting } from "./settler.ts";
 import { hidesContent, type Unreadable } from "./unreadable.ts";
 
-const TURN_MS = 8;
 /** A rescan of a huge tree waits this many times as long as the last one took. */
 const RESCAN_REST_FACTOR = 10;
 const RETRY_UNREADABLE_MS = 1000;
@@ -81,7 +80,7 @@ export class Scanner {
   #restMs = 0;
   #watchFailing = false;
   #failure: { error: unknown } | undefined;
-  readonly #turns = new Turns(TURN_MS);
+  readonly #turns = new Turns();
   readonly #events = new EventQueue({
     turns: this.#turns,
     examine: (name, sighting) => {

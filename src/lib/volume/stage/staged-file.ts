@@ -2,7 +2,6 @@ import fs from "node:fs";
 import { DfrError } from "../../core/errors.ts";
 import { quoted } from "../../core/names.ts";
 import type { Terms } from "../../model/change.ts";
-import type { Recorded } from "../../model/entry.ts";
 import type { TransferMeter } from "../../net/transfer-log.ts";
 import { isExecutable, removeQuietly, setExecutable, setModifiedIfAllowed } from "../../runtime/files.ts";
 import { syncAndClose } from "../../runtime/group-sync.ts";
@@ -31,8 +30,6 @@ export interface Attributes {
   /** The time that the client has given every server. A later one that comes meanwhile stays in place. */
   readonly mtimeMs?: number;
   readonly executable?: boolean;
-  /** For repair: the entry that this is a copy of. */
-  readonly restores?: Recorded;
   readonly check?: Step["check"];
   /** Copies, expiry, attributes and `ifAbsent`. */
   readonly terms?: Terms;
@@ -67,8 +64,8 @@ export class StagedFile {
     this.name = working.name;
     this.sha256 = sha256;
     this.mtimeMs = attributes.mtimeMs ?? Date.now();
-    const { mtimeMs: askedMs, executable, restores, terms, check } = attributes;
-    const entry = restores ?? { size: 0, mtimeMs: this.mtimeMs, sha256, executable };
+    const { mtimeMs: askedMs, executable, terms, check } = attributes;
+    const entry = { size: 0, mtimeMs: this.mtimeMs, sha256, executable };
     this.step = { name: working.name, entry, from: working.path, askedMs, terms, check };
     const { old, folder } = working.target;
     const fail = (error: unknown): void => {

@@ -1,11 +1,11 @@
 import { Buffer } from "node:buffer";
 import fs from "node:fs";
-import { splitAtZeros } from "../../codec/native/zeros.ts";
 import { DfrError } from "../../core/errors.ts";
 import { FILE_BYTES_MAX } from "../../core/fields.ts";
 import { Limiter } from "../../core/limiter.ts";
 import { debugError } from "../../core/log.ts";
 import { quoted } from "../../core/names.ts";
+import { splitAtZeros } from "../../core/zeros.ts";
 import { copyRange, type FilePosition } from "../../runtime/copy-range.ts";
 import { readRange, syncFile, totalBytes, writeAt } from "../../runtime/files.ts";
 import type { Hasher } from "../../runtime/hash.ts";

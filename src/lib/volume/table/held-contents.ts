@@ -8,7 +8,6 @@ import { fingerprintOf } from "../../transfer/delta/fingerprint.ts";
 import { mayRead } from "../scope-rules.ts";
 import type { Catalog, CatalogEntry } from "./catalog.ts";
 
-const TURN_MS = 4;
 /** With more files of one size than this, hashing the new file is quicker than sampling them all. */
 const SAMPLED_FILES_MAX = 64;
 const STALE_ENTRIES_MIN = 10_000;
@@ -115,7 +114,7 @@ export class HeldContents {
   }
 
   async #fill(): Promise<void> {
-    const turns = new Turns(TURN_MS);
+    const turns = new Turns();
     turns.begin();
     for (const entry of this.#catalog.entries()) {
       this.#add(entry);

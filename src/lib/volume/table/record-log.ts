@@ -16,7 +16,6 @@ const DRAFT_BASE = temporaryName("0000000000000000-records-draft", "state");
 const LINE_CHARACTERS_MAX = 4 * 1024 * 1024;
 const WRITE_CHARACTERS = 256 * 1024;
 const STALE_CHANGES_MIN = 10_000;
-const TURN_MS = 4;
 const { O_APPEND, O_CREAT, O_EXCL, O_RDONLY, O_WRONLY, O_NOFOLLOW = 0, O_NONBLOCK = 0 } = fs.constants;
 
 /** What the log holds once all its changes are applied. */
@@ -141,7 +140,7 @@ export class RecordLog {
 
   /** Syncs and closes `fd`. Resolves to the bytes written. */
   async #writeLines(fd: number, changes: Iterable<Change>, start = ""): Promise<number> {
-    const turns = new Turns(TURN_MS);
+    const turns = new Turns();
     let [text, bytes] = [start, 0];
     const flush = (): void => {
       fs.writeFileSync(fd, text);

@@ -1,3 +1,4 @@
+import { CACHED_FOLDER } from "../../core/cached-names.ts";
 import { codeOf, diskError } from "../../core/errors.ts";
 import type { Log } from "../../core/log.ts";
 import type { Tombstone } from "../../model/entry.ts";
@@ -18,6 +19,8 @@ export class RecordStore {
   /** When each record expires, and each tombstone may be forgotten. */
   readonly schedule = new Schedule();
   readonly #kept = new Map<string, Kept>();
+  /** The files of upstreams, by `cachedKey`. They are no entries, so nothing that goes through the records meets them. */
+  readonly cached = new Map<string, Kept>();
   readonly #file: RecordLog;
   readonly #log: Log;
   /** Set if the file must be left alone, or cannot be written. Changes then last only until a restart. */
@@ -27,7 +30,13 @@ export class RecordStore {
   #lastTombstone: KeptTombstone | undefined;
 
   constructor(folder: string, log: Log) {
-    this.#file = new RecordLog(folder, this.#kept);
+    const maps = [this.#kept, this.cached];
+    this.#file = new RecordLog(folder, {
+      get size() {
+        return maps.reduce((sum, map) => sum + map.size, 0);
+      },
+      [Symbol.iterator]: () => maps.values().flatMap((map) => map.entries()),
+    });
     this.#log = log;
   }
 
@@ -66,6 +75,15 @@ export class RecordStore {
         "and others may now count as put there by hand. Set their copies and expiry again with cl keep.",
       { event: "records-damaged" },
     );
+  }
+
+  get isDetached(): boolean {
+    return this.#isDetached;
+  }
+
+  /** Without `kept`, it forgets the key. */
+  setCached(key: string, kept: KeptEntry | undefined): void {
+    this.#set(key, kept);
   }
 
   get size(): number {
@@ -140,6 +158,8 @@ export class RecordStore {
 
   #apply(name: string, change: Change[1]): void {
     let kept = change as Kept | undefined;
+    if (name.startsWith(CACHED_FOLDER))
+      return void (kept ? this.cached.set(name, kept) : this.cached.delete(name));
     if (change && "record" in change && !change.version) {
       const old = this.entryOf(name);
       kept = old && { ...old, record: change.record };

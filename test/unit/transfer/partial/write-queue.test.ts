@@ -2,7 +2,7 @@ import { test } from "bun:test";
 import assert from "node:assert/strict";
 import fs from "node:fs";
 import os from "node:os";
-import { WriteQueue } from "../../../../src/lib/transfer/partial/write-queue.ts";
+import { WriteQueue } from "../../../../src/lib/transfer/read/partial/write-queue.ts";
 import { MiB } from "../../../support/lab.ts";
 
 /** Every write counts as a stall, so all after the first go to another thread. */

@@ -1,18 +1,12 @@
-import type { Grant } from "../../../codec/native/directory-messages.ts";
 import type { FileFacts } from "../../../codec/native/file-messages.ts";
 import type { ByteRange } from "../../../codec/native/range-messages.ts";
 import { changedError } from "../../../codec/native/refusals.ts";
-import { formatAddress } from "../../../core/address.ts";
-import { DfrError, isKind } from "../../../core/errors.ts";
-import { debugError } from "../../../core/log.ts";
-import { quoted } from "../../../core/names.ts";
-import { backoffMs, sleep } from "../../../core/time.ts";
+import { DfrError } from "../../../core/errors.ts";
+import { retry } from "../../../core/time.ts";
 import type { ConnectionPool } from "../../../net/native/connection-pool.ts";
-import { readRange } from "../../../transfer/read-range.ts";
-import { openSource } from "../../../transfer/sources/open-source.ts";
-import type { Source } from "../../../transfer/sources/source.ts";
-import { MemberSlots } from "../web/member-slots.ts";
-import { takeSlot } from "../web/slot-choice.ts";
+import type { RemoteFile } from "../../../transfer/read/remote-file.ts";
+import { MemberSlots } from "../member-slots.ts";
+import { Reading } from "../reading.ts";
 import type { ObjectAddress } from "./keys.ts";
 import { findObject, type S3Object } from "./objects.ts";
 import type { S3Request } from "./request.ts";
@@ -20,11 +14,6 @@ import type { S3Request } from "./request.ts";
 /** After this the answer is `SlowDown`, and the client tries again by itself. */
 export const BUSY_WAIT_MS = 3000;
 const RETRY_MS_MAX = 250;
-const WINDOW_PIECES = 4;
-/** With more readers than this, each holds fewer pieces, so that memory stays small in a crowd. */
-const READING_AHEAD_MAX = 8;
-let readers = 0;
-
 export interface OpenObject {
   readonly object: S3Object;
   readonly size: number;
@@ -40,90 +29,58 @@ function isSameVersion({ content, sha256 }: S3Object, facts: FileFacts): boolean
   return !content || (content.size === facts.size && content.mtimeMs === facts.mtimeMs);
 }
 
-/** The slot and the source of one try. */
-class Attempt {
-  readonly #request: S3Request;
-  readonly #pool: ConnectionPool;
-  readonly #untilMs: number;
-  readonly #failed: string[];
-  #slots: MemberSlots | undefined;
-  #grant: Grant | undefined;
-  #source: Source | undefined;
-
-  constructor(request: S3Request, pool: ConnectionPool, shared: { untilMs: number; failed: string[] }) {
-    this.#request = request;
-    this.#pool = pool;
-    this.#untilMs = shared.untilMs;
-    this.#failed = shared.failed;
-  }
-
-  async open(object: S3Object, offset: number): Promise<Source> {
-    const { store, signal, writer } = this.#request;
-    const { name } = object;
-    const failed = this.#failed;
-    this.#slots ??= new MemberSlots(store);
-    const deadline = (why: string): number => (why === "busy" || why === "settling" ? this.#untilMs : 0);
-    try {
-      const want = { name, avoid: failed.length > 0 ? [...failed] : undefined };
-      this.#grant ??= await takeSlot(this.#slots, want, { deadline, signal });
-      this.#source?.close();
-      const tls = writer.pools.trustFor(this.#grant);
-      this.#source = await openSource(this.#grant, { pool: this.#pool, tls, signal, offset });
-      if (!isSameVersion(object, this.#source.facts)) throw changedError(name);
-      return this.#source;
-    } catch (error) {
-      if (!(error instanceof DfrError) || error.kind === "denied") throw error;
-      const grant = this.#grant;
-      if (grant) debugError(`open ${quoted(name)} at ${formatAddress(grant)}`, error);
-      if (grant && !isKind(error, "busy", "settling", "changed", "not-found")) failed.push(grant.server);
-      // The name was listed a moment ago. The next try finds out whether it has gone.
-      const kind = error.kind !== "not-found" ? error.kind : failed.length > 0 ? "unreachable" : "changed";
-      const message =
-        kind === "unreachable" && !grant
-          ? `No server that has ${quoted(name)} can send it now.`
-          : error.message;
-      throw new OpenFailure(kind, message);
-    }
-  }
-
-  async close(): Promise<void> {
-    this.#source?.close();
-    await this.#slots?.close();
+/** Opens the version that was listed. */
+async function open(reading: Reading, object: S3Object): Promise<RemoteFile> {
+  try {
+    const file = await reading.file();
+    if (!isSameVersion(object, file.facts)) throw changedError(object.name);
+    return file;
+  } catch (error) {
+    if (!(error instanceof DfrError) || error.kind === "denied") throw error;
+    // The name was listed a moment ago. The next try finds out whether it has gone.
+    throw new OpenFailure(error.kind === "not-found" ? "changed" : error.kind, error.message);
   }
 }
 
 /** Lends the newest version to `use`. That runs again if the version changes, or its server fails, before it is open. */
-export function withObject<T>(
+export async function withObject<T>(
   request: S3Request,
   address: ObjectAddress,
   use: (opened: OpenObject) => Promise<T>,
 ): Promise<T> {
   const { signal } = request;
-  const shared = { untilMs: performance.now() + BUSY_WAIT_MS, failed: [] };
-  const windowParts = (): number => (readers > READING_AHEAD_MAX ? 1 : WINDOW_PIECES);
-  return request.writer.pools.for(request.scope, async (pool) => {
-    for (let round = 0; ; round++) {
-      const attempt = new Attempt(request, pool, shared);
-      readers++;
-      try {
-        const object = await findObject(request, address);
-        // A server that knows only `get_file` tells the size by sending the file.
-        const size = object.content?.size ?? (await attempt.open(object, 0)).facts.size;
-        const read = async (range: ByteRange): Promise<AsyncIterable<Uint8Array>> =>
-          readRange(await attempt.open(object, range.start), {
-            name: object.name,
-            range,
-            signal,
-            windowParts,
-          });
-        return await use({ object, size, read });
-      } catch (error) {
-        if (!(error instanceof OpenFailure) || performance.now() > shared.untilMs) throw error;
-      } finally {
-        readers--;
-        await attempt.close();
-      }
-      await sleep(backoffMs(round, RETRY_MS_MAX), signal);
+  const untilMs = performance.now() + BUSY_WAIT_MS;
+  const deadline = (why: string): number => (why === "busy" || why === "settling" ? untilMs : 0);
+  const attempt = async (pool: ConnectionPool): Promise<{ result: T } | undefined> => {
+    const object = await findObject(request, address);
+    let opened: { slots: MemberSlots; reading: Reading } | undefined;
+    const readingOf = (): Reading => {
+      const slots = opened?.slots ?? new MemberSlots(request.store);
+      opened ??= {
+        slots,
+        reading: new Reading({ name: object.name, slots, deadline, untilMs, signal, pool: () => pool }),
+      };
+      return opened.reading;
+    };
+    const read = async (range: ByteRange): Promise<AsyncIterable<Uint8Array>> => {
+      await open(readingOf(), object);
+      return readingOf().chunks(range);
+    };
+    try {
+      // A server that knows only `get_file` tells the size by sending the file.
+      const size = object.content?.size ?? (await open(readingOf(), object)).facts.size;
+      return { result: await use({ object, size, read }) };
+    } catch (error) {
+      if (!(error instanceof OpenFailure) || performance.now() > untilMs) throw error;
+      return undefined;
+    } finally {
+      await opened?.reading.close();
+      await opened?.slots.close();
     }
-  });
+  };
+  return (
+    await request.writer.pools.for(request.scope, (pool) =>
+      retry({ pauseMsMax: RETRY_MS_MAX, signal }, () => attempt(pool)),
+    )
+  ).result;
 }

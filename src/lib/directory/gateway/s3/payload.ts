@@ -24,11 +24,10 @@ const SIGNED_TRAILER = `${SIGNED_CHUNKS}-TRAILER`;
 const CHUNKED_MODES = ["STREAMING-UNSIGNED-PAYLOAD-TRAILER", SIGNED_CHUNKS, SIGNED_TRAILER];
 const TRAILER_SIGNATURE = "x-amz-trailer-signature";
 
-const TURN_MS = 4;
 const UNPACED_BYTES_MAX = 16 * 1024;
 
 // Hashing is most of an upload's work. All uploads share one turn, so that other clients are heard however many run.
-const turns = new Turns(TURN_MS);
+const turns = new Turns();
 let pause: Promise<void> | undefined;
 
 function nextSharedTurn(): Promise<void> {

@@ -3,10 +3,10 @@ import { refusal } from "../../../codec/native/refusals.ts";
 import { errorOf } from "../../../codec/native/upstream-messages.ts";
 import { upstreamOf } from "../../../core/cached-names.ts";
 import { quoted } from "../../../core/names.ts";
-import { backoffMs, sleep } from "../../../core/time.ts";
+import { retry } from "../../../core/time.ts";
 import type { Content } from "../../../model/entry.ts";
 import { listFiles } from "../../listing.ts";
-import { MemberSlots } from "../web/member-slots.ts";
+import { MemberSlots } from "../member-slots.ts";
 import { S3Error } from "./errors.ts";
 import type { S3Request } from "./request.ts";
 
@@ -24,14 +24,15 @@ export async function upstreamContent(
   const slots = new MemberSlots(store);
   const untilMs = performance.now() + UPSTREAM_WAIT_MS;
   try {
-    for (let round = 0; ; round++) {
+    const { content } = await retry({ pauseMsMax: POLL_MS_MAX, signal }, async () => {
       const { location, upstreamFault, upstreamPending } = await slots.peek({ name });
       if (upstreamFault && upstreamFault.kind !== "not-found") throw errorOf(upstreamFault);
       // The directory also offers the other Unicode spelling, which is another key.
-      if (!upstreamPending) return location?.name === name ? location.content : undefined;
+      if (!upstreamPending) return { content: location?.name === name ? location.content : undefined };
       if (performance.now() > untilMs) throw refusal("settling", name);
-      await sleep(backoffMs(round, POLL_MS_MAX), signal);
-    }
+      return undefined;
+    });
+    return content;
   } finally {
     await slots.close();
   }

@@ -10,14 +10,12 @@ import { HttpRefusal } from "../../../net/http/refusal.ts";
 import { nameInPath, waitMsOf } from "../../../net/http/target.ts";
 import type { Store } from "../../../repository/store.ts";
 import { describeUnreadable } from "../../../transfer/locate/away.ts";
+import { MemberSlots } from "../member-slots.ts";
 import type { GatewayOptions } from "../options.ts";
+import { preferSlot, takeSlot, unavailableError } from "../slot-choice.ts";
 import { HandOvers } from "./hand-overs.ts";
-import { MemberSlots } from "./member-slots.ts";
 import { breaksIfRedirected, doorFor, redirect } from "./redirect.ts";
 import { Relay } from "./relay.ts";
-import { preferSlot, takeSlot, unavailableError } from "./slot-choice.ts";
-
-const SERVERS_TRIED_MAX = 4;
 
 interface Download {
   readonly exchange: Exchange;
@@ -64,31 +62,20 @@ export class Downloads {
     const limit = { deadline: this.#handOvers.deadline(name, waitMs), signal: exchange.signal };
     const hasDoor = async (location: Location): Promise<boolean> =>
       (await doorFor(exchange, location, this.#options)) !== undefined;
-    const failed: string[] = [];
-    let fault: Error | undefined;
-    while (failed.length < SERVERS_TRIED_MAX) {
-      const want = { name, avoid: failed.length > 0 ? [...failed] : undefined };
-      // HEAD needs no slot, except on a server that can tell a size only by sending the file.
-      const seen = isHead ? (await slots.peek(want)).location : undefined;
-      const slot = seen?.content
-        ? undefined
-        : await takeSlot(slots, want, limit).then(
-            (held) => preferSlot(slots, want, { held, suits: hasDoor }),
-            (error) => Promise.reject(fault && isKind(error, "not-found") ? fault : error),
-          );
-      const location = slot ?? required(seen, "the location for a HEAD");
-      try {
-        return (await this.#sendTo(location, download)) === "redirected" && !isHead ? slot : undefined;
-      } catch (error) {
-        if (exchange.signal.aborted) throw error;
-        debugError(`relay ${quoted(name)} from ${formatAddress(location)}`, error);
-        fault = this.#relayFault(error, name);
-        if (exchange.status !== undefined) break;
-        failed.push(location.server);
-        await slots.release(name, location);
-      }
+    const want = { name };
+    // HEAD needs no slot, except on a server that can tell a size only by sending the file.
+    const seen = isHead ? (await slots.peek(want)).location : undefined;
+    const held = seen?.content
+      ? undefined
+      : await preferSlot(slots, want, { held: await takeSlot(slots, want, limit), suits: hasDoor });
+    const location = held ?? required(seen, "the location for a HEAD");
+    const relay = (): Promise<void> =>
+      this.relay.send(exchange, { ...download, deadline: limit.deadline, held });
+    try {
+      return (await this.#sendTo(location, download, relay)) === "redirected" && !isHead ? held : undefined;
+    } catch (error) {
+      throw exchange.signal.aborted ? error : this.#relayFault(error, name);
     }
-    throw fault;
   }
 
   /** A name that no server has registered may be in a folder that a server cannot read. */
@@ -97,20 +84,24 @@ export class Downloads {
     if (unreadable) throw unavailableError(name, unreadable);
   }
 
-  /** What to answer if no other server does better. Throws what another server would not help with. */
-  #relayFault(error: unknown, name: string): Error {
-    if (!(error instanceof DfrError) || ["busy", "settling", "changed"].includes(error.kind)) throw error;
+  /** What to answer when no server could send it. */
+  #relayFault(error: unknown, name: string): unknown {
+    if (!(error instanceof DfrError) || ["busy", "settling", "changed"].includes(error.kind)) return error;
     if (error.kind === "not-found") return refusal("unknown", name);
-    const message = `Cannot relay ${quoted(name)}: ${error.message}`;
+    const message = error.message.replace(/^Cannot fetch/, "Cannot relay");
     this.#options.gate.warnRarely("relay", message);
     return new HttpRefusal(502, message);
   }
 
-  async #sendTo(location: Location, { exchange, untilMs }: Download): Promise<"redirected" | "relayed"> {
+  async #sendTo(
+    location: Location,
+    { exchange, untilMs }: Download,
+    relay: () => Promise<void>,
+  ): Promise<"redirected" | "relayed"> {
     const doorUrl = await doorFor(exchange, location, this.#options);
     if (doorUrl !== undefined && breaksIfRedirected(exchange, location.name)) {
       try {
-        await this.relay.send(exchange, location, untilMs);
+        await relay();
         return "relayed";
       } catch (error) {
         // The door may still do, as when only the client trusts its certificate.
@@ -124,7 +115,7 @@ export class Downloads {
         `${doorUrl ? "Redirecting" : "Relaying"} ${quoted(location.name)}: it is at ${formatAddress(location)}.`,
     );
     if (doorUrl === undefined) {
-      await this.relay.send(exchange, location, untilMs);
+      await relay();
       return "relayed";
     }
     await redirect(

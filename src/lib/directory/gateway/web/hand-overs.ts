@@ -1,6 +1,6 @@
 import { type Grant, NEWS_MS } from "../../../codec/native/directory-messages.ts";
 import { canonicalName } from "../../../core/names.ts";
-import type { WaitDeadline } from "./slot-choice.ts";
+import type { WaitDeadline } from "../slot-choice.ts";
 
 const HOLD_MS_MIN = 100;
 const HOLD_MS_MAX = 1000;

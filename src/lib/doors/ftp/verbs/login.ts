@@ -69,8 +69,8 @@ export function setProtection({ settings, context }: Session, argument: string):
 
 export function limitBandwidth({ context, user }: Session, argument: string): Reply {
   const { write, read } = argument.trim() === "" ? context.defaultRates : parseArgument(Rates, argument);
-  context.volume.sendRate.bytesPerSecond = write;
-  context.volume.receiveRate.bytesPerSecond = read;
+  context.volume.traffic.sendRate.bytesPerSecond = write;
+  context.volume.traffic.receiveRate.bytesPerSecond = read;
   const shown = (rate: number): string => (Number.isFinite(rate) ? `${rate} bytes a second` : "none");
   const limits = `Write limit: ${shown(write)}. Read limit: ${shown(read)}.`;
   context.log.info(`${user.name} has set the rates over FTP. ${limits}`, { event: "rates", user: user.name });

@@ -107,7 +107,7 @@ async function store(
   try {
     try {
       tree.target(name);
-      upload = await volume.uploads.begin(
+      upload = await volume.staging.uploads.begin(
         { name, owner: ownerOf(user), ...start, makeFolders: false },
         requester,
       );

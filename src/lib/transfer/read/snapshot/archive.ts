@@ -4,7 +4,6 @@ import type { Content } from "../../../model/entry.ts";
 import { isAlias, STICKY, usualMode } from "../../../model/entry.ts";
 import type { ManifestEntry } from "../../../model/manifest.ts";
 import { rankOf } from "../../../model/order.ts";
-import type { Attributes } from "../../partial/attributes.ts";
 
 export interface FolderEntry {
   readonly mode: number;
@@ -22,6 +21,8 @@ export interface FileEntry {
   /** From a manifest. Otherwise the file has the server's time. */
   readonly mtimeMs?: number;
 }
+
+const USUAL = {};
 
 /** One server's row. `outdated` marks a server that has missed a push of that path. */
 export type ServerRow = EntryRow & { readonly outdated?: boolean };
@@ -134,9 +135,9 @@ export class Archive {
     return this.links.has(path) || this.isBelowLink(path);
   }
 
-  attributesOf(path: string, { mtimeMs, executable }: Attributes): Attributes & { readonly mode: number } {
-    const entry = this.files.get(path);
-    return { mtimeMs: entry?.mtimeMs ?? mtimeMs, executable, mode: entry?.mode ?? usualMode(executable) };
+  /** For a `Target`. */
+  chosenFor(path: string): Partial<FileEntry> {
+    return this.files.get(path) ?? USUAL;
   }
 }
 

@@ -1,18 +1,21 @@
 import type { AwayServer } from "../../../codec/native/away-messages.ts";
-import type { ListedFile, ListReply } from "../../../codec/native/directory-messages.ts";
-import { describeAway } from "../../../codec/native/refusals.ts";
+import type { ListedFile } from "../../../codec/native/directory-messages.ts";
 import { errorOf, type UpstreamGap } from "../../../codec/native/upstream-messages.ts";
 import {
   baseName,
+  childName,
   isManifestName,
   isTemporaryName,
   manifestNamesOver,
   parentName,
+  quoted,
+  skippedNameOf,
 } from "../../../core/names.ts";
 import type { Content } from "../../../model/entry.ts";
+import { contentOfTraits } from "../../../model/entry.ts";
 import { Clashes } from "../../../model/version.ts";
 import type { Job } from "../../job.ts";
-import { describeUnreadable } from "../../locate/away.ts";
+import { Gaps } from "../../locate/away.ts";
 import { currentStatus, listPage, listPages, pageOf, spellingsOf } from "../../locate/listing.ts";
 import { CompactList } from "../compact-list.ts";
 
@@ -28,6 +31,8 @@ export interface Listing {
   readonly isClashing?: Clashes["losers"];
   /** Those in the folder, below it and above it. */
   readonly manifests: readonly ListedFile[];
+  /** The bytes of those that have been read ahead, by their digests. */
+  readonly texts: Map<string, Uint8Array>;
   /** The servers without which it is incomplete or out of date. */
   readonly away: readonly AwayServer[];
   /** Why it is incomplete or out of date, if it is. */
@@ -44,16 +49,13 @@ export function relativeName({ start }: Pick<Listing, "start">, name: string): s
 
 /** Every file below `prefix`, or the file of that name. Resolves to "loading" while a server is starting. */
 export async function listFolder(job: Job, prefix: string): Promise<Listing | "loading"> {
-  const away = new Map<string, AwayServer>();
-  const noteAway = (servers: ListReply["away"] = []): void => {
-    for (const server of servers) away.set(server.id, server);
-  };
+  const gaps = new Gaps();
   // The status is asked for first, so its revision is no later than any page.
   const [status, above, own, below, hasNotes] = await Promise.all([
     currentStatus(job),
-    manifestsAbove(job, prefix, noteAway),
+    manifestsAbove(job, prefix, gaps),
     prefix === "" ? undefined : pageOf(job, prefix, { notes: true }),
-    listBelow(job, prefix, noteAway),
+    listBelow(job, prefix, gaps),
     job.directory.connection().then(
       (directory) => directory.supports("notes"),
       () => false,
@@ -67,30 +69,29 @@ export async function listFolder(job: Job, prefix: string): Promise<Listing | "l
   if (upstreamGap && upstreamGap.kind !== "unreachable" && !job.options.allowPartial)
     throw errorOf(upstreamGap);
   const unlisted = upstreamGap && `an upstream cannot be listed (${upstreamGap.message})`;
-  const unreadable = describeUnreadable(status.servers, prefix === "" ? "" : `${prefix}/`);
+
   return {
     ...found,
     notes: hasNotes ? notes : undefined,
     manifests: [...above, ...below.manifests],
-    away: [...away.values()],
-    gap: away.size > 0 ? describeAway([...away.values()]) : (unreadable ?? unlisted),
+    texts: new Map(),
+    away: gaps.away,
+    gap: gaps.why(status.servers, childName(prefix, "")) ?? unlisted,
     servers: [...status.servers, ...(status.away ?? [])].map(({ id }) => id),
     revision: status.starting ? undefined : status.revision,
   };
 }
 
-type NoteAway = (servers: ListReply["away"]) => void;
-
 const QUERY = { settling: true, away: true, manifests: true, notes: true };
 
-async function manifestsAbove(job: Job, prefix: string, noteAway: NoteAway): Promise<ListedFile[]> {
+async function manifestsAbove(job: Job, prefix: string, gaps: Gaps): Promise<ListedFile[]> {
   if (prefix === "") return [];
   const names = new Set([...spellingsOf(parentName(prefix))].flatMap(manifestNamesOver));
   const found = await Promise.all(
     Array.from(names, async (name) => {
       const page = await listPage(job, { ...QUERY, prefix: name, limit: 1 });
       const manifests = page.files.filter((file) => file.name === name);
-      if (manifests[0]?.away) noteAway(page.away);
+      if (manifests[0]?.away) gaps.note({ away: page.away });
       return manifests;
     }),
   );
@@ -100,7 +101,7 @@ async function manifestsAbove(job: Job, prefix: string, noteAway: NoteAway): Pro
 async function listBelow(
   job: Job,
   prefix: string,
-  noteAway: NoteAway,
+  gaps: Gaps,
 ): Promise<
   | (Pick<Listing, "start" | "files" | "manifests" | "isClashing"> & {
       notes: Map<string, Content>;
@@ -117,7 +118,15 @@ async function listBelow(
     for await (const page of listPages(job, { ...QUERY, upstreams: true, prefix: start })) {
       if (page.loading) return "loading";
       upstreamGap ??= page.gaps?.[0];
-      noteAway(page.away);
+      if (page.leftOut !== undefined)
+        notes.set(
+          skippedNameOf(prefix),
+          contentOfTraits({
+            kind: "skipped",
+            text: `the key ${quoted(page.leftOut)} cannot be a file's name`,
+          }),
+        );
+      gaps.note(page);
       for (const file of page.files) {
         const { name, entry, content } = file;
         if (entry) notes.set(name, entry);
@@ -145,7 +154,7 @@ async function listBelow(
   const files = new CompactList<ListedFile>();
   const single = page?.files.find((file) => file.name === prefix);
   if (single && (!single.entry || single.content)) files.push(single);
-  if (single?.away) noteAway(page?.away);
+  if (single?.away) gaps.note({ away: page?.away });
   return files.length > 0
     ? { start: undefined, files, notes, manifests: [] }
     : { start: prefix && `${prefix}/`, files, notes, manifests, upstreamGap };

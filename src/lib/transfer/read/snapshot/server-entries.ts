@@ -65,7 +65,7 @@ async function demoteOutdated(
   version: Version,
   byServer: Map<string, ServerRow[]>,
 ): Promise<void> {
-  const locations = listing.manifests.find(({ name }) => name === version.name)?.locations ?? [];
+  const { locations = [] } = version.listed;
   const outdated = locations.filter(
     ({ content }) => content?.sha256 !== version.digest && !content?.record?.writer,
   );

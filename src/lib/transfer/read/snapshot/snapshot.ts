@@ -10,12 +10,13 @@ import { childName, manifestNameOf, manifestNamesOver, parentName, quoted } from
 import type { Job } from "../../job.ts";
 import { incompleteError } from "../../locate/away.ts";
 import { noteConflict } from "../../locate/conflict-notice.ts";
-import { sleepUntilAvailable, timeoutError } from "../../locate/slot-queue.ts";
+import { sleepUntilAvailable } from "../../locate/slot-queue.ts";
 import { adviceForUnknown } from "../../locate/suggest.ts";
+import { timeoutError } from "../../task.ts";
 import type { WaitReason } from "../../types.ts";
 import type { Archive } from "./archive.ts";
 import { type Listing, listFolder, relativeName } from "./folder-listing.ts";
-import { versionsOf, versionWith } from "./manifests.ts";
+import { prefetchManifests, versionsOf, versionWith } from "./manifests.ts";
 import { type Judged, judgeVersions, pinVersion } from "./versions.ts";
 
 const LIST_AGAIN_MS = 200;
@@ -137,6 +138,7 @@ async function stateOf(
       refusal: () => wrongDigest(name, listing),
       listing,
     };
+  if (!pinned) await prefetchManifests(job, listing);
   let archive: Archive | undefined;
   if (wantsArchive)
     archive = sha256
@@ -232,5 +234,6 @@ export async function lostNames(job: Job, prefix: string): Promise<string[]> {
     listing.manifests.some(({ settling }) => settling)
   )
     return [];
+  await prefetchManifests(job, listing);
   return (await judgeVersions(job, listing)).lost.toSorted(compareNames);
 }

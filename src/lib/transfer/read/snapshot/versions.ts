@@ -8,7 +8,15 @@ import { required } from "../../../core/assert.ts";
 import { DfrError } from "../../../core/errors.ts";
 import { nameFilter } from "../../../core/name-filter.ts";
 import { sortByName, sortKey } from "../../../core/name-order.ts";
-import { addFolders, childName, isWithin, nameAt, parentName, pathIn } from "../../../core/names.ts";
+import {
+  addFolders,
+  childName,
+  isSystemLeftover,
+  isWithin,
+  nameAt,
+  parentName,
+  pathIn,
+} from "../../../core/names.ts";
 import { clearedNamesOver, timeToBeat } from "../../../model/change.ts";
 import type { Traces } from "../../../model/entry.ts";
 import { withNotes } from "../../../model/entry.ts";
@@ -137,7 +145,12 @@ async function tallyOf(
       tally.isChanged = true;
       if (content && content.sha256 !== entry.sha256 && timeToBeat(content) < version.content.mtimeMs)
         tally.older.add(name);
-      if (!listed && !listing.notes?.has(name) && !listing.isClashing?.(name, undefined))
+      if (
+        !listed &&
+        !isSystemLeftover(name) &&
+        !listing.notes?.has(name) &&
+        !listing.isClashing?.(name, undefined)
+      )
         tally.missing.push(name);
     }
   });
@@ -207,8 +220,7 @@ async function removedBy(
   { mirror }: ManifestHeader,
 ): Promise<Set<string>> {
   const removed = new Set<string>();
-  if (!mirror || !listing.manifests.some(({ name, conflict }) => name === version.name && conflict))
-    return removed;
+  if (!mirror || !version.listed.conflict) return removed;
   const [folder, { takes }] = [parentName(version.name), nameFilter(mirror)];
   for (const { name, content } of listing.files) {
     if (

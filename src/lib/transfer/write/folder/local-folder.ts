@@ -6,6 +6,7 @@ import { type FilterOptions, type NameFilter, nameFilter } from "../../../core/n
 import { sortByName } from "../../../core/name-order.ts";
 import {
   childName,
+  isSystemLeftover,
   isTemporaryName,
   MANIFEST_BASE,
   nameAt,
@@ -172,6 +173,7 @@ export class LocalFolder {
   #take(relative: string, fullPath: string, child: fs.Dirent): string | undefined {
     const name = this.nameOf(relative);
     const { archive, followLinks } = this.#options;
+    if (child.name.startsWith(".") && isSystemLeftover(child.name)) return undefined;
     if (child.name.startsWith(".") && isTemporaryName(child.name)) {
       // A served folder may be pushed on, and its manifest is no content.
       if (child.name !== MANIFEST_BASE) this.#skip(name, WORKING_FILE);

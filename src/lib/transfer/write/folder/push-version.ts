@@ -13,10 +13,11 @@ import { nextRank } from "../../../model/order.ts";
 import type { Portion } from "../../../model/placement.ts";
 import { isInPortion, place, spread, usualCopies } from "../../../model/placement.ts";
 import { clearsFolder } from "../../../model/version.ts";
+import { FileTable } from "../../files/file-table.ts";
 import type { Job } from "../../job.ts";
-import type { Outcomes } from "../../outcomes.ts";
 import type { PushResult, PushTreeOptions, PushTreeResult } from "../../types.ts";
 import { writeContextOf } from "../context.ts";
+import type { Outcomes } from "../outcomes.ts";
 import { Removal } from "../removal.ts";
 import { LocalFault, Team } from "../team.ts";
 import { PushTerms } from "../terms.ts";
@@ -26,7 +27,6 @@ import { FolderPublisher, type Participant } from "./folder-publisher.ts";
 import { type Survey, surveyFolder } from "./folder-survey.ts";
 import { FolderUpload } from "./folder-upload.ts";
 import { type FoundFile, type LocalFolder, WORKING_FILE } from "./local-folder.ts";
-import { SourceHashes } from "./source-hashes.ts";
 
 /** With the user's own patterns, they must fit in a manifest's header. */
 const SKIPPED_PATTERNS_MAX = 500;
@@ -44,7 +44,7 @@ export class VersionPush {
   readonly #outcomes: Outcomes<PushResult>;
   readonly #terms: PushTerms;
   readonly #writer: Writer;
-  readonly #hashes: SourceHashes;
+  readonly #table: FileTable;
   readonly #uploads = new Map<string, FolderUpload>();
   readonly #failed = new Set<string>();
   readonly #asking: Promise<Servers & { survey: Survey }>;
@@ -56,8 +56,8 @@ export class VersionPush {
     this.#options = options;
     this.#outcomes = outcomes;
     this.#terms = new PushTerms({ ...options, attributes: undefined });
-    this.#hashes = new SourceHashes(folder);
-    const checkEarly = !this.#hashes.isEmpty;
+    this.#table = new FileTable(folder.realPath);
+    const checkEarly = !options.whole && !this.#table.isEmpty;
     this.#writer = new Writer(writeContextOf(job));
     this.#asking = this.#writer.servers().then(async (servers) => {
       const { status, writable } = servers;
@@ -82,7 +82,7 @@ export class VersionPush {
       const olderServer = await this.#findOlderServer(team);
       if (olderServer) return { olderServer };
       this.#demandReach(team, survey);
-      this.#hashes.recall();
+      const unknown = this.#recallHashes();
       if (options.dryRun) await this.#hashAll();
       const publisher: FolderPublisher = new FolderPublisher({
         job,
@@ -99,7 +99,7 @@ export class VersionPush {
         onFailure: (name, error) => this.#fail(name, error),
         onProgress: () => this.#reportProgress(publisher.participants, bytes),
       });
-      const isPublished = await publisher.run().finally(() => options.dryRun || this.#hashes.save());
+      const isPublished = await publisher.run().finally(() => options.dryRun || this.#saveHashes(unknown));
       job.emit({ type: "progress", name: folder.prefix, bytes: 0, size: bytes, files: 0 });
       if (!isPublished) return { removed: [], entries: [] };
       const result =
@@ -189,6 +189,21 @@ export class VersionPush {
       const older = team.members.find((_, index) => answers[index]);
       if (!older || !team.replace(older)) return older && formatAddress(older);
     }
+  }
+
+  /** Returns the files that have to be read. A write through a memory map may leave a file's times as they are, so `whole` reads all. */
+  #recallHashes(): readonly FoundFile[] {
+    const { files } = this.#folder;
+    if (this.#options.whole) return files;
+    for (const file of files) file.sha256 = this.#table.get(file, { hashed: true })?.sha256;
+    return files.filter(({ sha256 }) => !sha256);
+  }
+
+  #saveHashes(files: readonly FoundFile[]): void {
+    for (const file of files)
+      if (file.sha256)
+        this.#table.set(file, { sha256: file.sha256, verified: "sha256" }, this.#folder.startedMs);
+    this.#table.save();
   }
 
   #hashAll(): Promise<void> {

@@ -12,7 +12,6 @@ import { createSha256 } from "../../../runtime/hash.ts";
 import type { LocalFolder } from "./local-folder.ts";
 
 const PART_LENGTH = 64 * 1024;
-const TURN_MS = 4;
 
 /** The version that a local folder makes, without the names in `leftOut`. */
 export interface LocalVersion {
@@ -53,7 +52,7 @@ export async function writeManifest(
   write?: (bytes: Uint8Array) => void,
 ): Promise<string> {
   const hasher = createSha256();
-  const turns = new Turns(TURN_MS);
+  const turns = new Turns();
   let text = encodeManifestHeader(version.header);
   const flush = (): void => {
     const bytes = Buffer.from(text);
