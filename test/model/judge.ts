@@ -113,7 +113,7 @@ export function judgeFolder(reference, folder, { run, before, after }, options) 
     if (!after.has(path) && !isReplaced && old.kind !== "folder")
       return new Violation("a fetch without --delete removes something", join(folder, path));
   }
-  if (typeof run.code !== "number") return new Violation("a fetch dies", said(run));
+  if (typeof run.code !== "number" && !options.races) return new Violation("a fetch dies", said(run));
   if (run.code !== 0) {
     for (const [path, real] of after) {
       const isKnown =

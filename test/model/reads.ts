@@ -66,7 +66,10 @@ function judgeFetch(player, reference, step, result) {
   const { run, digest } = result;
   const reported = run.code === 0 ? (digest ?? run.json.find((row) => row.digest)?.digest) : undefined;
   const version = player.versions.get(reported);
-  const wrongDigest = version && judgeDigest(version, step.name, result, step);
+  const wrongs = version?.folders.map((folder) =>
+    judgeDigest({ ...version, folder }, step.name, result, step),
+  );
+  const wrongDigest = wrongs?.every(Boolean) && wrongs[0];
   if (wrongDigest || !digest)
     return (
       wrongDigest ||

@@ -98,8 +98,10 @@ export const WRITES = {
     const run = await player.write(outcome, start, { ...step, expires });
     const digest = run?.json.find((row) => row.digest)?.digest;
     if (digest) {
+      // The same entries have the same digest in any folder.
+      const folders = [step.name, ...(player.versions.get(digest)?.folders ?? [])];
       player.versions.delete(digest);
-      player.versions.set(digest, { folder: step.name, entries: sent });
+      player.versions.set(digest, { folder: step.name, folders, entries: sent });
       const version = player.reference.pushed.get(step.name);
       if (version) version.digest = digest;
     }

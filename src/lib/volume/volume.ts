@@ -281,7 +281,8 @@ export class Volume implements VolumeCore {
   }
 
   dropPartial(partialPath: string): void {
-    this.staging.uploads.clearIfStale(partialPath, Number.NEGATIVE_INFINITY);
+    if (isStagingArea(partialPath)) this.staging.versions.dropArea(partialPath);
+    else this.staging.uploads.clearIfStale(partialPath, Number.NEGATIVE_INFINITY);
   }
 
   /** For a door. See `commitSteps`. Throws the first refusal. */

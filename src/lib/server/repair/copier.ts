@@ -176,8 +176,10 @@ export class Copier {
   #areaFor(folder: string): Folder {
     const [nearest, ...above] = existingFolders(this.#context.volume.paths, folder).map((each) => each.path);
     if (nearest === undefined) throw new DfrError("disk", "The served folder is missing on the server.");
-    const { dev } = fs.statSync(nearest);
-    const top = above.findLast((each) => fs.statSync(each).dev === dev && isWritable(each)) ?? nearest;
+    const { dev, gid } = fs.statSync(nearest);
+    // A folder may hand its group on to what is made in it.
+    const isAlike = (stats: fs.Stats): boolean => stats.dev === dev && stats.gid === gid;
+    const top = above.findLast((each) => isAlike(fs.statSync(each)) && isWritable(each)) ?? nearest;
     const areaPath = path.join(top, AREA_BASE);
     try {
       fs.mkdirSync(areaPath, { recursive: true, mode: 0o700 });
@@ -191,11 +193,13 @@ export class Copier {
 
   /** The last user removes the areas that are empty. */
   async #withAreas(work: () => Promise<void>): Promise<void> {
+    const endUse = this.#context.volume.staging.versions.useArea(AREA_BASE);
     this.#users++;
     try {
       await work();
     } finally {
-      for (const area of --this.#users === 0 ? this.#areas.keys() : []) {
+      if (--this.#users === 0) endUse();
+      for (const area of this.#users === 0 ? this.#areas.keys() : []) {
         this.#areas.delete(area);
         try {
           fs.rmdirSync(area);

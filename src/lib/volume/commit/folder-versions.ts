@@ -49,6 +49,12 @@ export class FolderVersions {
     this.#partialMs = partialMs;
   }
 
+  /** For an area that repair uses. Returns a function that ends the use. */
+  useArea(base: string): () => void {
+    this.#areasInUse.add(base);
+    return () => this.#areasInUse.delete(base);
+  }
+
   /** Whether a folder that holds the name is being pushed. */
   isPushing(name: string): boolean {
     return this.#open.values().some(({ folder }) => overlap(folder, name));
@@ -76,6 +82,12 @@ export class FolderVersions {
       await removeArea(place.path);
     this.#areasInUse.delete(base);
     this.#changed.notify();
+  }
+
+  /** Removes what a broken-off push has left, unless that is in use or still has to be published. */
+  dropArea(areaPath: string): void {
+    if (!this.#areasInUse.has(path.basename(areaPath)) && !hasJournal(areaPath))
+      fs.rmSync(areaPath, { recursive: true, force: true });
   }
 
   /** Carries out a journal that is on the disk, under the folder's lock. */

@@ -3,7 +3,7 @@ import path from "node:path";
 import type { EntryRow } from "../../codec/native/entry-messages.ts";
 import { diskError } from "../../core/errors.ts";
 import { debugError } from "../../core/log.ts";
-import { childName, isTemporaryName, MANIFEST_BASE, quoted } from "../../core/names.ts";
+import { childName, isSystemLeftover, isTemporaryName, MANIFEST_BASE, quoted } from "../../core/names.ts";
 import { Turns } from "../../core/time.ts";
 import { STICKY, usualMode } from "../../model/entry.ts";
 import { isExecutable } from "../../runtime/files.ts";
@@ -65,20 +65,42 @@ export async function* entriesBelow(
         if (row) rows.push(row);
       }
     }
-    // A folder that has been removed, or was made only for an upload, is kept on the disk by what is hidden in it.
-    const hasOnlyHidden =
-      isEmpty && found.children.length > 0 && name !== "" && !volume.records.entryAt(name);
-    const isLeftOver =
-      hasOnlyHidden &&
-      (volume.records.wasRemoved(name, found.stats) ||
-        found.children.every((child) => child.name !== MANIFEST_BASE && isTemporaryName(child.name)));
+    const isLeftOver = name !== "" && isLeftOverFolder(volume, name, found);
     if (isLeftOver || (unrecorded && volume.records.entryAt(name)?.mode !== undefined)) rows.shift();
     yield { rows, isEmpty };
     if (turns.isOver) await turns.next();
   }
 }
 
-function readFolder(realPath: string): { stats: fs.Stats; children: fs.Dirent[] } | undefined {
+/** A folder that has been removed, or whose last entry has, may be kept on the disk by what is hidden in it. */
+function isLeftOverFolder(
+  volume: Pick<VolumeCore, "paths" | "records">,
+  name: string,
+  { stats, children }: Listed,
+): boolean {
+  const { paths, records } = volume;
+  if (children.length === 0 || records.entryAt(name)) return false;
+  const wasRemoved = records.wasRemoved(name, stats);
+  const isHidden = (child: fs.Dirent): boolean => {
+    if (isTemporaryName(child.name)) return wasRemoved || child.name !== MANIFEST_BASE;
+    const below = childName(name, child.name);
+    if (!paths.isVisible(below)) return wasRemoved || isSystemLeftover(below);
+    const listed = child.isDirectory() && unlessGone(below, () => readFolder(paths.pathOf(below)));
+    return listed ? isLeftOverFolder(volume, below, listed) : false;
+  };
+  // The files first, since they need no look at the disk.
+  return (
+    children.every((child) => child.isDirectory() || isHidden(child)) &&
+    children.every((child) => !child.isDirectory() || isHidden(child))
+  );
+}
+
+interface Listed {
+  readonly stats: fs.Stats;
+  readonly children: fs.Dirent[];
+}
+
+function readFolder(realPath: string): Listed | undefined {
   // The folder, or one above it, may have been swapped for a link since it was listed.
   if (fs.realpathSync(realPath) !== realPath) return undefined;
   const stats = fs.lstatSync(realPath);

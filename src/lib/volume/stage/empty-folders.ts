@@ -30,6 +30,8 @@ export function emptyTreeAt(folder: string, isServed: (path: string) => boolean)
 
 /** A manifest goes with the last of its files. */
 function isPartialUpload(child: fs.Dirent): boolean {
-  if (child.isDirectory()) return false;
-  return child.name === MANIFEST_BASE || (isTemporaryName(child.name) && child.name.endsWith(".upload"));
+  return (
+    (child.name === MANIFEST_BASE && !child.isDirectory()) ||
+    (isTemporaryName(child.name) && child.name.endsWith(".upload"))
+  );
 }
