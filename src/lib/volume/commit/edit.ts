@@ -132,7 +132,10 @@ export class Edit {
     else this.remove(name, tombstone);
   }
 
-  /** Returns false if it holds anything but a manifest and, with `partials`, broken-off uploads. */
+  /**
+   * Returns false if it holds anything but a manifest and, with `partials`, broken-off uploads. The manifest goes with
+   * the last entry, also where an upload keeps the folder on the disk.
+   */
   removeFolder(name: string, { partials = true } = {}): boolean {
     const { paths, records, scanner } = this.#core;
     const folder = paths.pathOf(name);
@@ -141,7 +144,6 @@ export class Edit {
       if (!bases) return false;
       const others = bases.filter((base) => base !== MANIFEST_BASE).map((base) => path.join(folder, base));
       if (partials) for (const other of others) this.#core.dropPartial(other);
-      if (others.some((other) => fs.existsSync(other))) return false;
       if (others.length < bases.length) {
         const versionMs = records.store.entryOf(manifestNameOf(name))?.record.versionMs;
         fs.unlinkSync(path.join(folder, MANIFEST_BASE));
@@ -150,6 +152,7 @@ export class Edit {
           versionMs && !this.#hasForgotten ? { versionMs } : undefined,
         );
       }
+      if (others.some((other) => fs.existsSync(other))) return false;
       fs.rmdirSync(folder);
     } catch (error) {
       debugError(`remove the folder ${quoted(name)}`, error);
