@@ -1,8 +1,10 @@
 // The real programs of one sequence. All that is done to them is also written down as shell commands.
+
 import { execFileSync } from "node:child_process";
 import fs from "node:fs";
 import path from "node:path";
 import { freePort, Lab } from "../support/lab.ts";
+import { WITHOUT_PRIVILEGE } from "../support/needs.ts";
 import { eventually } from "../support/process.ts";
 import { startRedis } from "../support/redis.ts";
 import { canMount } from "../support/small-disk.ts";
@@ -13,9 +15,6 @@ export const LOGIN = "user:password";
 export const CAN_FILL_DISKS = canMount("size=1m");
 const DISK_SIZE = "2g";
 const COMMAND_MS_MAX = 60_000;
-/** Root may read everything, so it must give that right up to meet a file that cannot be read. */
-const WITHOUT_PRIVILEGE =
-  process.getuid() === 0 ? ["setpriv", "--bounding-set=-dac_override,-dac_read_search"] : [];
 
 const quote = (word) => (/^[\w@%+=:,./-]+$/.test(word) ? word : `'${word}'`);
 

@@ -22,3 +22,7 @@ export const onLinux = testUnless(process.platform !== "linux" && "Linux");
 export function testWith(...programs) {
   return testUnless(programs.filter((name) => !findProgram(name)).join(" and "));
 }
+
+/** Root may read everything, so it must give that right up to meet a file that cannot be read. */
+export const WITHOUT_PRIVILEGE =
+  process.getuid() === 0 ? ["setpriv", "--bounding-set=-dac_override,-dac_read_search"] : [];

@@ -117,9 +117,14 @@ export function isClearedName(name: string): boolean {
   return baseName(name) === CLEARED_BASE;
 }
 
-/** No file has this name. Its note says what the folder holds and a server leaves out. */
-export function skippedNameOf(folder: string): string {
-  return childName(folder, ".dfr-0000000000000000-skipped.state");
+/** No file has this name. Its note says why a server leaves out `name`, or names below it. */
+export function skippedNameOf(name: string): string {
+  return childName(name, ".dfr-0000000000000000-skipped.state");
+}
+
+/** Nor this one. Its note says that the folder holds something whose name cannot be one. */
+export function unnamedNameOf(folder: string): string {
+  return childName(folder, ".dfr-0000000000000000-unnamed.state");
 }
 
 /** A name as messages show it: its ends are visible, and it stays on one line. */

@@ -1,4 +1,6 @@
 import type * as v from "valibot";
+import type { Scope } from "../auth/scope.ts";
+import { claimsOf, decodeClaims } from "../auth/scoped-token.ts";
 import type { Connection } from "../net/native/connection.ts";
 import { ConnectionPool } from "../net/native/connection-pool.ts";
 import type { Directories } from "../net/native/directories.ts";
@@ -27,6 +29,12 @@ export class Job extends Task implements DirectoryTask {
     this.directories = directories;
     this.directory = new DirectorySession(directories, this.signal);
     this.pool = new ConnectionPool({ token: directories.token, tls: directories.tls, signal: this.signal });
+  }
+
+  /** What a limited token says of itself. */
+  get scope(): Scope | undefined {
+    const claims = claimsOf(this.directories.token ?? "");
+    return claims === undefined ? undefined : decodeClaims(claims);
   }
 
   static async run<T>(

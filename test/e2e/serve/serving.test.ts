@@ -4,14 +4,10 @@ import { execFileSync, spawnSync } from "node:child_process";
 import fs from "node:fs";
 import path from "node:path";
 import { assertExit, bytesOf, COMPILED, freePort, Lab, MiB, RUNTIMES, sha256 } from "../../support/lab.ts";
-import { onLinux, testUnless, testWith } from "../../support/needs.ts";
+import { onLinux, testUnless, testWith, WITHOUT_PRIVILEGE } from "../../support/needs.ts";
 import { eventually } from "../../support/process.ts";
 import { startProxy } from "../../support/proxy.ts";
 import { RawPeer } from "../../support/raw.ts";
-
-/** Root reads everything, unless it gives that power up. */
-const WITHOUT_ROOTS_POWER =
-  process.getuid() === 0 ? ["setpriv", "--bounding-set=-dac_override,-dac_read_search"] : [];
 
 /** The limit is set in a namespace of the server's own, so nothing else on the machine is affected. */
 const WITH_TWO_WATCHES = [
@@ -103,7 +99,7 @@ describe.each(RUNTIMES)("fs, $name", (runtime) => {
     assert.equal((await lab.ok(["fetch", "paused", "-o", "-"])).stdout, "half and half");
   });
 
-  testWith(...WITHOUT_ROOTS_POWER.slice(0, 1))(
+  testWith(...WITHOUT_PRIVILEGE.slice(0, 1))(
     "what cannot be served is skipped with one warning each",
     async () => {
       await using lab = new Lab(runtime);
@@ -127,7 +123,7 @@ describe.each(RUNTIMES)("fs, $name", (runtime) => {
       execFileSync("mkfifo", [`${folder}/fifo`]);
       const server = await lab.fs({}, ["--rescan", "0.1", "--exclude", "*.key"], {
         folder,
-        prefix: WITHOUT_ROOTS_POWER,
+        prefix: WITHOUT_PRIVILEGE,
       });
       fs.writeFileSync(Buffer.concat([Buffer.from(`${folder}/bad`), Buffer.of(0xff)]), "x");
       await server.said(/not UTF-8/);

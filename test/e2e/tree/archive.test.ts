@@ -3,13 +3,10 @@ import assert from "node:assert/strict";
 import { execFileSync, spawnSync } from "node:child_process";
 import fs from "node:fs";
 import { assertExit, assertFile, bytesOf, Lab, MiB, PROJECT, RUNTIMES } from "../../support/lab.ts";
-import { testUnless, testWith } from "../../support/needs.ts";
+import { testUnless, testWith, WITHOUT_PRIVILEGE } from "../../support/needs.ts";
 import { startProxy } from "../../support/proxy.ts";
 import { OLD, testWithRelease } from "../../support/release.ts";
 
-/** Root writes into a read-only folder, unless it gives that power up. */
-const WITHOUT_ROOTS_POWER =
-  process.getuid() === 0 ? ["setpriv", "--bounding-set=-dac_override,-dac_read_search"] : [];
 const WITH_UMASK = ["sh", "-c", 'umask 077; exec "$@"', "sh"];
 const hasVenv = spawnSync("python3", ["-c", "import venv"]).status === 0;
 
@@ -75,12 +72,12 @@ describe.each(RUNTIMES)("fetch -a, $name", (runtime) => {
   });
 });
 
-testWith("rsync", ...WITHOUT_ROOTS_POWER.slice(0, 1))(
+testWith("rsync", ...WITHOUT_PRIVILEGE.slice(0, 1))(
   "follows changes of kind and mode, also in read-only folders",
   async () => {
     await using lab = new Lab();
     const { source, server } = await serveTree(lab);
-    await lab.ok(["fetch", "-a", "t"], { prefix: WITHOUT_ROOTS_POWER });
+    await lab.ok(["fetch", "-a", "t"], { prefix: WITHOUT_PRIVILEGE });
 
     fs.chmodSync(`${source}/locked`, 0o755);
     const shell =
@@ -101,7 +98,7 @@ testWith("rsync", ...WITHOUT_ROOTS_POWER.slice(0, 1))(
       execFileSync("find", [lab.out, "-printf", "%p %y %m %T@ %l\n"], { encoding: "utf8" }),
       before,
     );
-    await lab.ok(["fetch", "-a", "--delete", "t"], { prefix: WITHOUT_ROOTS_POWER });
+    await lab.ok(["fetch", "-a", "--delete", "t"], { prefix: WITHOUT_PRIVILEGE });
     assertMirror(source, `${lab.out}/t`);
     assert.equal(fs.statSync(lab.path("outside")).ctimeMs, outside.ctimeMs);
   },

@@ -1,9 +1,17 @@
 import { Buffer, isUtf8 } from "node:buffer";
 import fs from "node:fs";
 import path from "node:path";
+import type { Scope } from "../../auth/scope.ts";
 import { codeOf, diskError } from "../../core/errors.ts";
 import type { NameFilter } from "../../core/name-filter.ts";
-import { addFolders, foldedName, isSystemLeftover, isTemporaryName, parentName } from "../../core/names.ts";
+import {
+  addFolders,
+  foldedName,
+  isSystemLeftover,
+  isTemporaryName,
+  parentName,
+  skippedNameOf,
+} from "../../core/names.ts";
 import { Turns } from "../../core/time.ts";
 import { lstatIfThere } from "../../runtime/files.ts";
 import { walk } from "../../runtime/walk.ts";
@@ -37,10 +45,32 @@ export class SourceNames {
   }
 }
 
+/** Narrows the filter to what the source can be known to lack: not what a server leaves out, or the token may not see. */
+export function amongKnown(
+  filter: NameFilter,
+  {
+    start,
+    leftOut,
+    scope,
+  }: { start: string; leftOut: ReadonlyMap<string, string>; scope: Scope | undefined },
+): NameFilter {
+  if (leftOut.size === 0 && !scope) return filter;
+  const isServed = (path: string): boolean =>
+    !leftOut.has(skippedNameOf(start + path)) && !leftOut.has(skippedNameOf(start.slice(0, -1)));
+  const isSeen = (path: string): boolean => scope?.allows("read", start + path) ?? true;
+  return {
+    takes: (path, isFolder) => filter.takes(path, isFolder) && isServed(path) && isSeen(path),
+    enters: (path) =>
+      filter.enters(path) && isServed(path) && (isSeen(path) || !!scope?.leadsTo(start + path)),
+  };
+}
+
 export interface RemovalOptions {
   readonly filter: NameFilter;
   /** It leaves something out. */
   readonly isFiltered: boolean;
+  /** Whether the source's folder holds names that are not UTF-8. A local one may be one of them. */
+  hasUnnamed(relativeFolder: string): boolean;
   readonly dryRun: boolean;
   readonly signal: AbortSignal;
   onRemoved(relativeName: string, path: string): void;
@@ -69,6 +99,7 @@ export async function removeExtras(
       const isMalformed = child.name.includes("\ufffd") && !lstatIfThere(path.join(root, name));
       if (isTemporaryName(child.name) || isSystemLeftover(child.name)) extras.push({ name, kind: "working" });
       else if (isFolder && !isMalformed && filter.enters(name)) return true;
+      else if (isMalformed && options.hasUnnamed(parentName(name))) addFolders(staying, parentName(name));
       else if (isFolder && isFiltered && isMalformed && filter.enters(name))
         fail(name, "look into", new Error("its name is not UTF-8. Remove it by hand"));
       else if (

@@ -2,15 +2,21 @@ import { join, resolve, sep } from "node:path";
 import { DfrError } from "../../core/errors.ts";
 import { nameFilter } from "../../core/name-filter.ts";
 import { foldedName, quoted } from "../../core/names.ts";
+import { forEachConcurrently } from "../../core/tasks.ts";
 import { realFolder } from "../../runtime/files.ts";
 import type { Job } from "../../transfer/job.ts";
 import { type Placed, refuseSharedPaths } from "../../transfer/read/collisions.ts";
+import { bytesOf } from "../../transfer/read/destination.ts";
 import { relativeName } from "../../transfer/read/snapshot/folder-listing.ts";
 import { type Snapshot, takeSnapshot } from "../../transfer/read/snapshot/snapshot.ts";
 import type { FetchResult, MirrorOptions } from "../../transfer/types.ts";
 import { noticeIfTimeWasLost, sharingOf } from "../fetch/fetch-file.ts";
 import type { FetchTreeResult } from "../types.ts";
 import { Mirror, type TreeRequest } from "./mirror.ts";
+
+/** Listings and small folders spend most of their time on round trips. */
+const FOLDERS_AT_ONCE = 12;
+const SMALL_FOLDER_BYTES_MAX = 4 * 1024 * 1024;
 
 /** Recreates the files below each prefix in its folder. */
 export async function fetchTrees(
@@ -21,15 +27,21 @@ export async function fetchTrees(
   if (options.delete || options.archive) refuseNestedFolders(requests, options);
   const sharing = await sharingOf(job);
   const trees: { request: TreeRequest; mirror: Mirror }[] = [];
-  for (const request of requests.map((each) => ({ ...each, filter: nameFilter(options) })))
-    trees.push({
-      request,
-      mirror: new Mirror(job, { ...request, sharing }, await takeSnapshot(job, request), options),
-    });
+  const all = requests.map((each) => ({ ...each, filter: nameFilter(options) }));
+  await forEachConcurrently(all.entries(), FOLDERS_AT_ONCE, async ([index, request]) => {
+    const state = await takeSnapshot(job, request);
+    trees[index] = { request, mirror: new Mirror(job, { ...request, sharing }, state, options) };
+  });
   if (trees.length > 1)
     refuseSharedPaths(trees.values().flatMap(({ request, mirror }) => pathsOf(request.to, mirror.state)));
+  const isSmall = ({ state }: Mirror): boolean => !sharing && bytesOf(state.files) <= SMALL_FOLDER_BYTES_MAX;
+  const { small = [], large = [] } = Object.groupBy(
+    trees.map(({ mirror }) => mirror),
+    (mirror) => (isSmall(mirror) ? "small" : "large"),
+  );
+  await forEachConcurrently(small, FOLDERS_AT_ONCE, (mirror) => mirror.run());
+  for (const mirror of large) await mirror.run();
   for (const { request, mirror } of trees) {
-    await mirror.run();
     const { digest, outcomes } = mirror;
     const [first] = outcomes.files;
     if (first && !options.dryRun && !options.archive) noticeIfTimeWasLost(job, first);

@@ -4,7 +4,7 @@ import { type ListedFile, NEWS_MS } from "../../codec/native/directory-messages.
 import { codeOf, DfrError, diskError, isKind } from "../../core/errors.ts";
 import { debug, debugError } from "../../core/log.ts";
 import { type NameFilter, nameFilter } from "../../core/name-filter.ts";
-import { parentName, quoted } from "../../core/names.ts";
+import { nameAt, parentName, quoted, unnamedNameOf } from "../../core/names.ts";
 import { sleep } from "../../core/time.ts";
 import { FileTable } from "../../transfer/files/file-table.ts";
 import { olderTableOf } from "../../transfer/files/older-table.ts";
@@ -17,6 +17,7 @@ import { Fetcher } from "../../transfer/read/fetcher.ts";
 import { type Listing, listFolder, relativeName } from "../../transfer/read/snapshot/folder-listing.ts";
 import {
   announceState,
+  leftOutOf,
   type Snapshot,
   takeSnapshot,
   type WantedFolder,
@@ -26,7 +27,7 @@ import type { FetchResult, MirrorOptions, Removed } from "../../transfer/types.t
 import { ArchiveFetch } from "../archive/archive-fetch.ts";
 import { startArchiveHint } from "../archive/hint.ts";
 import { findChanges } from "./changes.ts";
-import { removeExtras, SourceNames } from "./extras.ts";
+import { amongKnown, removeExtras, SourceNames } from "./extras.ts";
 import { isInTheWay, LocalTree } from "./local-tree.ts";
 import { TreeOutcomes } from "./tree-outcomes.ts";
 
@@ -237,25 +238,30 @@ export class Mirror {
       done: (file, result) => outcomes.done(file, result),
       failed: (name, error) => {
         if (deletes && !unblocked && isInTheWay(error)) this.#blocked.set(name, error);
+        else if (digest && isKind(error, "not-found"))
+          outcomes.failed(
+            name,
+            new DfrError("corrupt", `${quoted(name)} has been removed since that version.`),
+          );
         else outcomes.failed(name, error);
       },
     };
     const folder = {
       listed: state.files,
-      stillListed: (left: readonly PlannedFile[]) => this.#stillListed(left),
+      stillListed: (left: readonly PlannedFile[]) => this.#stillListed(left, into),
       demandDirectory: () => job.directory.connection(),
     };
     await new Fetcher(job, into, { dryRun, folder }, sharing).fetch(listed);
     for (const made of tree.madeFolders) this.#madeFolders.add(made);
   }
 
-  async #stillListed(files: readonly PlannedFile[]): Promise<readonly PlannedFile[]> {
+  async #stillListed(files: readonly PlannedFile[], into: Destination): Promise<readonly PlannedFile[]> {
     const listing = await listFolder(this.#job, this.#request.prefix);
     if (listing === "loading" || hasLostServers(this.#state, listing)) return files;
     const absent = new Set(files.map(({ name }) => name));
     for (const { name } of listing.files) absent.delete(name);
     for (const name of absent)
-      this.outcomes.failed(name, new DfrError("not-found", `No server has ${quoted(name)} any more.`));
+      into.failed(name, new DfrError("not-found", `No server has ${quoted(name)} any more.`));
     return files.filter(({ name }) => !absent.has(name));
   }
 
@@ -289,12 +295,12 @@ export class Mirror {
     const job = this.#job;
     const { outcomes } = this;
     const state = this.#state;
-    const { start, gap } = state;
+    const { start = "", gap } = state;
     const why =
       gap ??
       (outcomes.failures.length > 0
         ? "not every file has arrived"
-        : start === undefined && "the name is that of one file");
+        : state.start === undefined && "the name is that of one file");
     if (why) {
       job.notice(`Removing nothing from ${this.#request.to}, because ${why}.`);
       return false;
@@ -302,9 +308,12 @@ export class Mirror {
     const source = new SourceNames();
     for (const { name } of state.files) source.addFile(relativeName(state, name));
     if (state.archive) this.#archiveFetch.addTo(source, state.archive);
+    const leftOut = leftOutOf(state);
+    const scope = job.scope?.allows("read", this.#request.prefix) ? undefined : job.scope;
     await removeExtras(this.#request.to, source, {
-      filter: this.#filter,
-      isFiltered: Boolean(this.#options.include?.length || this.#options.exclude?.length),
+      filter: amongKnown(this.#filter, { start, leftOut, scope }),
+      isFiltered: Boolean(this.#options.include?.length || this.#options.exclude?.length || scope),
+      hasUnnamed: (folder) => leftOut.has(unnamedNameOf(nameAt(start.slice(0, -1), folder))),
       dryRun: this.#options.dryRun === true,
       signal: job.signal,
       onRemoved: (relative, path) => {

@@ -90,7 +90,7 @@ export class Copier {
           throw error;
         });
       }
-      await this.#commit(steps, failures, signal);
+      await this.#commit(steps, failures);
       for (const failure of failures.values()) throw failure;
     });
   }
@@ -150,12 +150,12 @@ export class Copier {
     }
   }
 
-  /** It does not reject. */
-  async #commit(steps: readonly Staged[], failures: Failures, signal: AbortSignal): Promise<void> {
+  /** It does not reject. With a signal, it lets clients go first. */
+  async #commit(steps: readonly Staged[], failures: Failures, signal?: AbortSignal): Promise<void> {
     const { volume } = this.#context;
     let outcomes: Outcome[];
     try {
-      await volume.traffic.repairPace.admit("received", 0, signal);
+      if (signal) await volume.traffic.repairPace.admit("received", 0, signal);
       const onDisk = steps.filter(({ from }) => !this.#areas.get(path.dirname(from))?.inMemory);
       await forEachConcurrently(onDisk, SYNCS_AT_ONCE, async ({ from }) =>
         syncAndClose(fs.openSync(from, "r+"), { inMemory: false }),

@@ -3,7 +3,7 @@ import { commandBatches } from "../../codec/native/directory-messages.ts";
 import type { RestoreFiles, RestoreFilesReply } from "../../codec/native/repair-messages.ts";
 import { failureOf } from "../../codec/native/staging-messages.ts";
 import { Condition } from "../../core/condition.ts";
-import { asDfrError, DfrError } from "../../core/errors.ts";
+import { asDfrError, DfrError, isKind } from "../../core/errors.ts";
 import { nameFilter } from "../../core/name-filter.ts";
 import { isManifestName, nameAt, parentName, quoted } from "../../core/names.ts";
 import { plural } from "../../core/plural.ts";
@@ -173,17 +173,28 @@ export class Restorer {
     });
   }
 
-  /** The manifest comes last, so a server that has it has the whole folder. */
+  /**
+   * The manifest comes last, after the whole folder. If the sources go away halfway, a first manifest is kept all the
+   * same: they may never return, and without it the part that has arrived would pass for the whole.
+   */
   async #restoreFolder(name: string, order: Order): Promise<void> {
     const folder = parentName(name);
     const sighting = await sight(this.#context, [name], order.retiring);
     const [wanted] = sighting.subjects.flatMap((subject) => this.#wanted(subject, sighting) ?? []);
     if (!wanted) return;
+    const { record } = wanted.content;
+    // What a released server wrote has links and modes in its manifest alone, so that is only ever copied whole.
+    const mayBeKept = record.writer !== undefined && !this.#context.volume.catalog.get(name);
+    let breakOff: unknown;
     await this.#copier.copyAfter(wanted, order.signal, async (staged) => {
       const manifest = await loadManifest(fs.openSync(staged, "r"), wanted.sha256);
-      await this.#dropUnlisted(name, manifest, wanted.content.record.versionMs);
-      await this.#restoreListed(folder, manifest, wanted.content.record, order);
+      await this.#dropUnlisted(name, manifest, record.versionMs);
+      await this.#restoreListed(folder, manifest, record, order).catch((error) => {
+        if (!mayBeKept || !(order.signal.aborted || isKind(error, "unreachable"))) throw error;
+        breakOff = error;
+      });
     });
+    if (breakOff) throw breakOff;
   }
 
   /** For a server that has missed a push with `delete`. Removes what our old manifest lists and the new one does not. */

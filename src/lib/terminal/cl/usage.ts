@@ -102,7 +102,7 @@ export const PUSH_USAGE = usage("push", {
       "allow-partial": toggle("With -r, publish the rest if some files cannot be pushed"),
     }),
     ...group("Moving fewer bytes", {
-      whole: toggle("Send every byte, and reuse nothing that the servers have"),
+      whole: toggle("Hash every file anew, and send each changed one whole"),
       compress,
     }),
     ...group("CM servers", {

@@ -20,6 +20,8 @@ import type { Sharing } from "./swarm/sharing.ts";
 /** Of the files that are fetched by themselves, the smaller ones spend most of their time on round trips. */
 const SMALL_FILES_AT_ONCE = 12;
 const LARGE_FILES_AT_ONCE = 4;
+/** Names that no server has yet. They must not hold up each other, or the rest. */
+const AWAITED_AT_ONCE = 64;
 
 export interface FetchTerms {
   /** Only reports what it would do. */
@@ -142,12 +144,20 @@ export class Fetcher {
       }
       this.#into.done(file, { ...result, name });
     };
-    const isSmall = ({ content }: PlannedFile): boolean =>
-      (content?.size ?? (folder ? Number.POSITIVE_INFINITY : 0)) <= PIPELINED_BYTES_MAX;
-    const { small = [], large = [] } = Object.groupBy(files, (file) => (isSmall(file) ? "small" : "large"));
+    const {
+      small = [],
+      large = [],
+      awaited = [],
+    } = Object.groupBy(files, ({ content }) => {
+      if (!content) return folder ? "large" : "awaited";
+      return content.size <= PIPELINED_BYTES_MAX ? "small" : "large";
+    });
     await allFinished(
-      forEachConcurrently(small, SMALL_FILES_AT_ONCE, fetchOne),
-      forEachConcurrently(large, LARGE_FILES_AT_ONCE, fetchOne),
+      forEachConcurrently(awaited, AWAITED_AT_ONCE, fetchOne),
+      allFinished(
+        forEachConcurrently(small, SMALL_FILES_AT_ONCE, fetchOne),
+        forEachConcurrently(large, LARGE_FILES_AT_ONCE, fetchOne),
+      ),
     );
   }
 }

@@ -14,6 +14,7 @@ import {
   parentName,
   quoted,
   skippedNameOf,
+  unnamedNameOf,
 } from "../../core/names.ts";
 import { Turns } from "../../core/time.ts";
 import type { Traits } from "../../model/entry.ts";
@@ -34,6 +35,7 @@ import { hidesContent, type Unreadable } from "./unreadable.ts";
 /** A rescan of a huge tree waits this many times as long as the last one took. */
 const RESCAN_REST_FACTOR = 10;
 const RETRY_UNREADABLE_MS = 1000;
+const DENIED = "the server's user may not read it";
 const RESCAN_SOON_MS = 2000;
 
 const FOLDER: Traits = { kind: "folder" };
@@ -218,7 +220,7 @@ export class Scanner {
           if (!stats.isDirectory() || parent?.route) this.#options.catalog.setOther(name, link);
           fault = this.#take(name, stats, { parent, sighting });
           if (!fault) {
-            parent?.skipped?.delete(baseName(name));
+            if (parent?.skipped) this.#unskip(name);
             // A folder is readable only once it has been listed.
             if (!this.#folders.has(name)) unreadable.delete(name);
             return;
@@ -241,7 +243,7 @@ export class Scanner {
     if (!parent) return;
     unreadable.delete(name);
     if (fault) this.#skip(name, fault);
-    else if (parent.children.delete(baseName(name))) parent.skipped?.delete(baseName(name));
+    else if (parent.children.delete(baseName(name))) this.#unskip(name);
   }
 
   /** Adds an entry to the catalog or the folders. Returns the reason if it cannot be served. */
@@ -321,7 +323,7 @@ export class Scanner {
       if (this.#folders.get(above)?.realPath === realPath) return "it is a link that loops";
     }
     if (isLink && parent?.route && !known && !mayFollow(parent.route)) {
-      this.#leaveOut(parent.route.link, TOO_MANY_LINKS);
+      this.#followNoFurther(parent.route.link);
       return undefined;
     }
     // The old children stay until the new folder is read, so names that both have never look absent.
@@ -354,10 +356,10 @@ export class Scanner {
       const fits =
         !folder.route || this.#aliases.admits(name, folder.route, listed.bases.length, catalog.size);
       const bases = fits ? listed.bases : [];
-      if (!fits) this.#leaveOut(folder.route?.link ?? name, TOO_MANY_LINKS);
+      if (!fits) this.#followNoFurther(folder.route?.link ?? name);
       else if (!folder.route)
-        this.#leaveOut(
-          name,
+        this.#note(
+          unnamedNameOf(name),
           malformed[0] &&
             `${quoted(malformed[0])}${malformed.length > 1 ? ` and ${malformed.length - 1} more` : ""}: the name is not UTF-8`,
         );
@@ -386,11 +388,14 @@ export class Scanner {
     }
   }
 
-  /** Tells the readers of a folder what they do not get. Without `why`, they get all. */
-  #leaveOut(folder: string, why: string | undefined): void {
-    const name = skippedNameOf(folder);
-    if (why === TOO_MANY_LINKS && !this.#options.catalog.otherAt(name))
-      this.#options.log.warn(`Skipping some names below ${quoted(folder)}: ${why}.`, { name: folder });
+  #followNoFurther(link: string): void {
+    if (!this.#options.catalog.otherAt(skippedNameOf(link)))
+      this.#options.log.warn(`Skipping some names below ${quoted(link)}: ${TOO_MANY_LINKS}.`, { name: link });
+    this.#note(skippedNameOf(link), TOO_MANY_LINKS);
+  }
+
+  /** Tells readers what they do not get. Without `why`, they get all. */
+  #note(name: string, why?: string): void {
     if (!why || !nameFault(name))
       this.#options.catalog.setOther(name, why ? { kind: "skipped", text: why } : undefined);
   }
@@ -461,17 +466,28 @@ export class Scanner {
     for (const base of folder.children) this.#forget(childName(name, base));
   }
 
-  #close(name: string, { unwatch, route }: Folder): void {
+  #close(name: string, { unwatch, route, skipped = new Set() }: Folder): void {
     unwatch?.();
-    this.#leaveOut(name, undefined);
+    this.#note(unnamedNameOf(name));
+    this.#note(skippedNameOf(name));
+    for (const base of skipped) this.#note(skippedNameOf(childName(name, base)));
     if (route) this.#aliases.deleteFolder(name);
   }
 
   #skip(name: string, reason: string): void {
     const parent = this.#folders.get(parentName(name));
+    // It is there, so a mirror must not take it for removed.
+    this.#note(
+      skippedNameOf(name),
+      reason === DENIED && parent?.children.has(baseName(name)) ? reason : undefined,
+    );
     if (parent?.skipped?.has(baseName(name))) return;
     if (parent) parent.skipped = (parent.skipped ?? new Set<string>()).add(baseName(name));
     this.#options.log.warn(`Skipping ${quoted(name)}: ${reason}.`, { name });
+  }
+
+  #unskip(name: string): void {
+    if (this.#folders.get(parentName(name))?.skipped?.delete(baseName(name))) this.#note(skippedNameOf(name));
   }
 }
 
@@ -479,7 +495,5 @@ function describeFault(error: unknown): string | undefined {
   const code = codeOf(error);
   if (code === "ENOENT" || code === "ENOTDIR") return undefined;
   if (code === "ELOOP") return "it is a link that loops";
-  return code === "EACCES" || code === "EPERM"
-    ? "this user may not read it"
-    : `it cannot be read (${code ?? messageOf(error)})`;
+  return code === "EACCES" || code === "EPERM" ? DENIED : `it cannot be read (${code ?? messageOf(error)})`;
 }

@@ -9,7 +9,7 @@ import {
   manifestNamesOver,
   parentName,
   quoted,
-  skippedNameOf,
+  unnamedNameOf,
 } from "../../../core/names.ts";
 import type { Content } from "../../../model/entry.ts";
 import { contentOfTraits } from "../../../model/entry.ts";
@@ -120,7 +120,7 @@ async function listBelow(
       upstreamGap ??= page.gaps?.[0];
       if (page.leftOut !== undefined)
         notes.set(
-          skippedNameOf(prefix),
+          unnamedNameOf(prefix),
           contentOfTraits({
             kind: "skipped",
             text: `the key ${quoted(page.leftOut)} cannot be a file's name`,
@@ -140,7 +140,7 @@ async function listBelow(
     }
     const { losers } = clashes;
     for (const name of losers ? notes.keys() : []) if (losers?.(name, notes.get(name))) notes.delete(name);
-    if (files.length + notes.size > 0)
+    if (files.length > 0 || notes.values().some(({ kind }) => kind !== "skipped"))
       return {
         start,
         files: losers ? files.filter(({ name, content }) => !losers(name, content)) : files,

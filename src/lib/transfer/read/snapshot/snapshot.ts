@@ -6,7 +6,8 @@ import { DfrError, isKind } from "../../../core/errors.ts";
 import { debugError } from "../../../core/log.ts";
 import type { NameFilter } from "../../../core/name-filter.ts";
 import { compareNames } from "../../../core/name-order.ts";
-import { childName, manifestNameOf, manifestNamesOver, parentName, quoted } from "../../../core/names.ts";
+import { manifestNameOf, manifestNamesOver, parentName, quoted, unnamedNameOf } from "../../../core/names.ts";
+import { plural } from "../../../core/plural.ts";
 import type { Job } from "../../job.ts";
 import { incompleteError } from "../../locate/away.ts";
 import { noteConflict } from "../../locate/conflict-notice.ts";
@@ -24,6 +25,7 @@ const LIST_AGAIN_MS = 200;
 const PAUSE_FACTOR = 5;
 /** A manifest that cannot be read this often in a row has not simply been replaced meanwhile. */
 const UNREADABLE_MAX = 5;
+const LEFT_OUT_TOLD_MAX = 10;
 
 /** The entries of a folder in one whole state: no push is half seen in them. */
 export type Snapshot = Listing & Judged & { readonly archive?: Archive };
@@ -195,6 +197,11 @@ function isReachable(file: ListedFile): boolean {
 }
 
 function wrongDigest(name: string, listing: Listing): DfrError {
+  if (listing.manifests.some(({ content }) => content && !content.sha256 && content.size === 0))
+    return new DfrError(
+      "denied",
+      `This token may not read the pushed folder above ${quoted(name)}, so it cannot check a digest. Use one that covers that folder.`,
+    );
   const digests = versionsOf(listing).map(({ digest }) => digest);
   const known =
     digests.length === 0
@@ -203,17 +210,24 @@ function wrongDigest(name: string, listing: Listing): DfrError {
   return new DfrError("corrupt", `No server has the version of ${quoted(name)} with that digest. ${known}`);
 }
 
+/** The reasons why servers leave something out, by the names of their notes. */
+export function leftOutOf({ start = "", notes = new Map(), archive }: Snapshot): Map<string, string> {
+  const reasons = new Map<string, string>();
+  for (const [name, { kind, text = "" }] of notes)
+    if (kind === "skipped" && !archive?.isBelowLink(name.slice(start.length))) reasons.set(name, text);
+  return reasons;
+}
+
 /** Says what a user should know of the state that is about to be fetched. */
-export function announceState(
-  job: Job,
-  prefix: string,
-  { gap, files, notes = new Map(), archive }: Snapshot,
-): void {
-  const start = childName(prefix, "");
-  for (const [name, { kind, text }] of notes) {
-    if (kind === "skipped" && !archive?.isBelowLink(name.slice(start.length)))
-      job.notice(`A server leaves out part of ${quoted(parentName(name) || ".")}: ${text}.`);
+export function announceState(job: Job, prefix: string, state: Snapshot): void {
+  const { gap, files } = state;
+  const leftOut = [...leftOutOf(state)];
+  for (const [name, why] of leftOut.slice(0, LEFT_OUT_TOLD_MAX)) {
+    const amount = name === unnamedNameOf(parentName(name)) ? "part" : "all or part";
+    job.notice(`A server leaves out ${amount} of ${quoted(parentName(name) || ".")}: ${why}.`);
   }
+  if (leftOut.length > LEFT_OUT_TOLD_MAX)
+    job.notice(`Servers leave out ${plural(leftOut.length - LEFT_OUT_TOLD_MAX, "more name")}.`);
   if (gap) job.notice(`Taking what there is of ${quoted(prefix || ".")}, though ${gap}.`);
   for (const { name, conflict, content, locations } of files) {
     if (!conflict || !content) continue;
