@@ -112,7 +112,12 @@ export class Cluster {
       const ports = (list) => String(list.map(({ port }) => port).sort());
       const isKnown = ports(servers) === ports(this.up.map((server) => server.process));
       const isStarted = !starting && !servers.some(({ loading }) => loading);
-      return (isKnown && isStarted && !(this.forgets && away.length > 0)) || void (await Bun.sleep(100));
+      const hasRoom = ({ port, freeBytes }) =>
+        freeBytes > 2 ** 24 || this.up.some((server) => server.isFull && server.process.port === port);
+      return (
+        (isKnown && isStarted && servers.every(hasRoom) && !(this.forgets && away.length > 0)) ||
+        void (await Bun.sleep(100))
+      );
     }, "the directory knows which servers are up");
   }
 

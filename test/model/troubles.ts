@@ -86,7 +86,7 @@ export const TROUBLES = {
     if (!player.isHealthy || hasFilesByHand(player)) return PASSED_OVER;
     const { cluster, reference } = player;
     if (
-      reference.entries.values().some(({ copies }) => copies > cluster.up.length) ||
+      reference.entries.values().some(({ copies, lost }) => copies > cluster.up.length || lost) ||
       player.setup.servers === 1
     )
       return PASSED_OVER;

@@ -9,12 +9,14 @@ import { foldersAbove, parentOf, Reference } from "./reference.ts";
 const PASSED_OVER = "passed over";
 
 /** Whether the outcome depends on entries that DFR cannot see, or that it is free to have forgotten. */
-function isUnknowable({ isBlind, reference }, step, outcome) {
+function isUnknowable({ isBlind, reference, cluster }, step, outcome) {
   const near = [
     ...reference.within(step.name),
     ...foldersAbove(step.name).map((name) => [name, reference.entries.get(name)]),
   ];
   if (outcome.refused && near.some(([, entry]) => entry?.lost === "unknown")) return true;
+  // A directory that restarts forgets what a server that is down holds.
+  if (outcome.refused && step.cut && cluster.down.length > 0) return true;
   if (!isBlind) return false;
   const { ifAbsent, token, include, exclude, expire, cut, race } = step;
   return Boolean(outcome.refused || ifAbsent || token || include || exclude || expire || cut || race);
@@ -184,8 +186,10 @@ export const WRITES = {
       door === "ftp"
         ? ftpCommands(server, `DELE ${name}`)
         : ["-X", "DELETE", ...reach(cluster, door, server, name, token)];
-    // S3 answers 204 for a key that is not there.
-    const expected = door === "s3" && outcome.refused ? { after: reference, either: true } : outcome;
+    // S3 answers 204 for a key that is not there, and a server may still have a copy that has just been removed elsewhere.
+    const isLate = !isGateway(door) && !entry && !step.token && player.has(server, name) !== undefined;
+    const expected =
+      (door === "s3" || isLate) && outcome.refused ? { after: reference, either: true } : outcome;
     if (door === "ftp") expected.after?.mayKeepFoldersAbove(name);
     await player.write(expected, () => cluster.curl(args), { needsRoom: false });
   },

@@ -41,14 +41,17 @@ export async function checkNames(job: Job, prefix: string): Promise<CheckResult>
     } while (after !== undefined);
     if (names > 0) break;
   }
-  const { lostNames } = await import("../transfer/read/snapshot/snapshot.ts");
+  const { faultsIn } = await import("../transfer/read/snapshot/snapshot.ts");
   // A prefix may end anywhere in a name, so the whole of its folder is read.
-  const unrecorded = await lostNames(job, parentName(prefix)).catch((error) =>
-    isKind(error, "denied") ? lostNames(job, prefix) : Promise.reject(error),
+  const { lost, clashes } = await faultsIn(job, parentName(prefix)).catch((error) =>
+    isKind(error, "denied") ? faultsIn(job, prefix) : Promise.reject(error),
   );
-  for (const name of unrecorded)
+  for (const name of lost)
     if (name.startsWith(prefix))
       findings.push({ name, problems: ["lost"], copies: 0, wanted: 1, awayCopies: 0, damagedOn: [] });
+  for (const name of clashes)
+    if (name.startsWith(prefix))
+      findings.push({ name, problems: ["conflict"], copies: 1, wanted: 1, awayCopies: 0, damagedOn: [] });
   const incomplete = gaps.why(servers, prefix);
   return { names, findings, ...(incomplete && { incomplete }) };
 }

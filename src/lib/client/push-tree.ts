@@ -50,7 +50,10 @@ export async function pushTree(
   const pushed = files.length > 0 || needed ? await version?.run() : undefined;
   if (pushed && !("olderServer" in pushed)) {
     if (pushed.digest && !options.dryRun) job.notice(`Version of ${quoted(prefix || ".")}: ${pushed.digest}`);
-    if (!pushed.digest && !options.allowPartial) job.notice(NOTHING_PUBLISHED);
+    const isWhollyRefused =
+      outcomes.failures.length >= files.length || outcomes.failures.some(({ name }) => name === prefix);
+    if (!pushed.digest && !options.allowPartial)
+      job.notice(isWhollyRefused ? "Nothing was published." : NOTHING_PUBLISHED);
     else if (options.delete && outcomes.failures.length > 0 && pushed.removed.length === 0)
       job.notice("Nothing was removed, since something failed.");
     return { ...plain, ...pushed };

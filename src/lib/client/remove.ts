@@ -18,8 +18,8 @@ export async function removeName(
     const result = await new Removal(context, name, { dryRun }).run({ recursive });
     if (result) return result;
   }
-  const { lostNames } = await import("../transfer/read/snapshot/snapshot.ts");
-  const removed = (await lostNames(job, typed)).filter((name) => recursive || name === typed);
+  const { faultsIn } = await import("../transfer/read/snapshot/snapshot.ts");
+  const removed = (await faultsIn(job, typed)).lost.filter((name) => recursive || name === typed);
   const removedFrom =
     removed.length > 0 &&
     (await new Removal(context, typed, { dryRun }).leaveTombstones(

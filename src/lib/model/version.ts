@@ -96,6 +96,11 @@ export class Clashes {
     if (isLeaf(content)) leaves.push({ name, content });
   }
 
+  /** The files and links that have entries below them. */
+  get names(): string[] {
+    return [...this.#wins.keys()];
+  }
+
   /** A test for what has lost. Undefined if there is no clash. */
   get losers(): ((name: string, content: Content | undefined) => boolean) | undefined {
     const wins = this.#wins;

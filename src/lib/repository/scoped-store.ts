@@ -127,7 +127,7 @@ async function listIn(store: Store, scope: Scope, range: Range): Promise<Page> {
 
 /** A push must know where the servers are and whether they have room. Their counts are about other names too. */
 function serverIn(scope: Scope, server: ServerStatus): ServerStatus {
-  const { id, host, port, httpPort, tls, writable, freeBytes, loading, zone, retiring } = server;
+  const { id, host, port, httpPort, tls, writable, freeBytes, loading, zone, retiring, copies } = server;
   const unreadable = server.unreadable?.filter((name) => scope.allows("read", name) || scope.leadsTo(name));
   return {
     id,
@@ -141,6 +141,7 @@ function serverIn(scope: Scope, server: ServerStatus): ServerStatus {
     unreadable,
     zone,
     retiring,
+    copies,
     files: 0,
     slotsInUse: 0,
   };

@@ -36,6 +36,8 @@ const LEAVE_MS = 1000;
 const TWINS_MAX = 256;
 const REFRESH_MS = 1000;
 const IDLE_REFRESH_MS = 10_000;
+/** Writers choose servers by their room, so a change of this much is told at the next refresh. */
+const ROOM_CHANGE_SHARE = 0.1;
 /** How long an upload's acknowledgement waits for the directory to have heard of it. */
 const ANNOUNCE_WAIT_MS = 5000;
 /** New ranks of unchanged entries wait this long, so that they slow down neither the push nor the fetches that it wakes. */
@@ -140,7 +142,7 @@ export class Announcer {
         if (this.#connection) this.#directories.moveOn(this.#connection);
         this.#connection?.close();
         this.#connection = this.directory = undefined;
-        this.#volume.records.directory.lost();
+        this.#volume.records.directory.lost({ forGood: this.#stop.signal.aborted });
         this.#changedTombstones.clear();
         this.#isLoaded = false;
         this.#changed.clear();
@@ -194,7 +196,7 @@ export class Announcer {
     const backlog = this.#allNames();
     let backlogDone = false;
     this.#changesOfScan = undefined;
-    let last = { loading: false, health: "", sentBytes: 0, atMs: Number.NEGATIVE_INFINITY };
+    let last = { loading: false, health: "", sentBytes: 0, freeBytes: 0, atMs: Number.NEGATIVE_INFINITY };
     for (;;) {
       if (connection.failure) throw connection.failure;
       // Later changes do not count: while a large folder is being hashed, they never stop.
@@ -216,12 +218,25 @@ export class Announcer {
       const { isRetiring } = volume.health;
       const health = unreadable.map((name) => `${name}\0`).join("") + (isRetiring ? "retiring" : "");
       const { sentBytes } = volume.traffic.transfers;
-      const restMs = sentBytes === last.sentBytes && !volume.upstreams ? IDLE_REFRESH_MS : REFRESH_MS;
-      if (loading !== last.loading || health !== last.health || performance.now() - last.atMs >= restMs) {
+      const restedMs = performance.now() - last.atMs;
+      const isDue =
+        restedMs >= IDLE_REFRESH_MS ||
+        (restedMs >= REFRESH_MS &&
+          (sentBytes !== last.sentBytes ||
+            volume.upstreams !== undefined ||
+            (volume.writable &&
+              Math.abs(volume.freeBytes - last.freeBytes) > ROOM_CHANGE_SHARE * last.freeBytes)));
+      if (loading !== last.loading || health !== last.health || isDue) {
         if (loading && !last.loading) this.#loads++;
-        last = { loading, health, sentBytes, atMs: performance.now() };
+        last = {
+          loading,
+          health,
+          sentBytes,
+          freeBytes: volume.writable ? volume.freeBytes : 0,
+          atMs: performance.now(),
+        };
         const writable = volume.writable && !isRetiring;
-        const freeBytes = writable ? volume.freeBytes : undefined;
+        const freeBytes = writable ? last.freeBytes : undefined;
         await this.#announce(connection, {
           ...this.#address,
           writable,

@@ -160,3 +160,35 @@ test("repair brings only what a returning server's old version lacks", async () 
   assert.ok(sent > 0 && sent < MiB, `${sent} bytes were sent`);
   await eventually(() => fs.readdirSync(back.folder).length === 2, "only the file and the records are left");
 });
+
+test("a file and a folder that servers took under one name are reported, and no mirror loses either", async () => {
+  await using lab = new Cluster();
+  const [north] = await lab.begin([], []);
+  await lab.ok(["push", "-r", lab.source({ "x/one": "1" }), "p"]);
+  await lab.ok(["fetch", "-r", "p"]);
+  await lab.fs({ "p/x": "file" });
+  const { stdout, code } = await lab.cl(["check"]);
+  assert.deepEqual([code, /conflict.*p\/x|p\/x.*conflict/.test(stdout)], [1, true]);
+  assert.match(
+    (await lab.cl(["fetch", "-r", "p", "--delete"])).stderr,
+    /Removing nothing.*a folder on another/,
+  );
+  lab.assertOut("p/x/one", "1");
+  assert.ok(north.has("p/x/one"));
+});
+
+test("a lost empty folder keeps its server from retiring, until the loss is accepted", async () => {
+  await using lab = new Cluster();
+  const [north] = await lab.begin([], []);
+  const source = lab.source({ a: "1" });
+  fs.mkdirSync(`${source}/e`);
+  await lab.ok(["push", "-a", source, "p"]);
+  await lab.server();
+  fs.rmdirSync(`${north.folder}/p/e`);
+  await eventually(async () => (await lab.client.check()).findings.length > 0, "the loss is noticed");
+  assertExit(await lab.cl(["retire", north.address]), 1, /"p\/e" is lost/);
+  await lab.ok(["rm", "-r", "p/e"]);
+  await lab.healthy();
+  await lab.ok(["fetch", "-a", "p"]);
+  assert.deepEqual(fs.readdirSync(`${lab.out}/p`), ["a"]);
+});

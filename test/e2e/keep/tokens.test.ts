@@ -24,3 +24,19 @@ test("a token that may only add makes two copies, and one that may write removes
   await lab.ok(["rm", "-r", "ci"], writer);
   await (await south.back()).loses("ci");
 });
+
+test("a token that may only add gets the servers' copies, repeats only in its scope, and is told what it cannot change", async () => {
+  await using lab = new Repository(COMPILED, { DFR_TOKEN: "the-full-token" });
+  const servers = [await lab.server(["--copies", 2]), await lab.server(["--copies", 2])];
+  const token = (await lab.ok(["token", "--read", ".", "--add", "ci", "--expire", "1h"])).stdout.trim();
+  const adder = { env: { DFR_TOKEN: token } };
+  const file = `${lab.source({ x: "1" })}/x`;
+  assert.doesNotMatch((await lab.ok(["push", file, "ci/a"], adder)).stderr, /Trouble/);
+  assert.ok(servers.every((server) => server.has("ci/a")));
+  assert.match(
+    (await lab.ok(["push", file, "ci/a", "--expire", "1d"], adder)).stderr,
+    /--expire has no effect/,
+  );
+  await lab.ok(["push", file, "other"]);
+  assertExit(await lab.cl(["push", file, "other"], adder), 7);
+});

@@ -154,3 +154,40 @@ withStrace(
       assertFile(file, bytesOf(KiB, "changed"));
   },
 );
+
+test("a link of an earlier push, which no manifest lists any more, stays a leaf", async () => {
+  await using lab = new Lab(SECOND);
+  const server = await lab.fs({}, WRITABLE);
+  lab.put(lab.out, "t/v1/f", "kept");
+  lab.put(lab.out, "more/g", "more");
+  fs.symlinkSync("v1", `${lab.out}/t/cur`);
+  await lab.ok(["push", "-a", "t"]);
+  await lab.ok(["push", "-r", "more", "t"]);
+  await upgrade(lab, [server]);
+  await lab.fs({}, WRITABLE, { folder: server.folder });
+  await lab.listed("t/cur/f");
+  for (const args of [
+    ["rm", "t/cur/f"],
+    ["push", "more/g", "t/cur/f"],
+  ])
+    assert.match((await lab.cl(args)).stderr, /"t\/cur" is a link/);
+  assertFile(`${server.folder}/t/v1/f`, "kept");
+});
+
+test("a link that only a released server was given replaces the one on a newer server", async () => {
+  await using lab = new Lab(NEW);
+  const newer = await lab.fs({}, WRITABLE);
+  await lab.fs({}, WRITABLE, { runtime: SECOND });
+  for (const name of ["v1", "v2"]) lab.put(lab.out, `t/${name}`, name);
+  fs.symlinkSync("v1", `${lab.out}/t/cur`);
+  await lab.ok(["push", "-a", "t", "--copies", 2]);
+  await newer.kill();
+  await lab.status(({ away }) => away?.length === 1);
+  fs.rmSync(`${lab.out}/t/cur`);
+  fs.symlinkSync("v2", `${lab.out}/t/cur`);
+  await lab.ok(["push", "-a", "t", "--delete"]);
+  await lab.fs({}, WRITABLE, { folder: newer.folder });
+  await eventually(() => fs.readlinkSync(`${newer.folder}/t/cur`) === "v2", "the link is repaired");
+  await lab.ok(["fetch", "-a", "t", "-o", "back"]);
+  assert.equal(fs.readlinkSync(`${lab.out}/back/cur`), "v2");
+});

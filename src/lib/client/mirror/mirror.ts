@@ -17,6 +17,7 @@ import { Fetcher } from "../../transfer/read/fetcher.ts";
 import { type Listing, listFolder, relativeName } from "../../transfer/read/snapshot/folder-listing.ts";
 import {
   announceState,
+  describeClash,
   leftOutOf,
   type Snapshot,
   takeSnapshot,
@@ -298,6 +299,7 @@ export class Mirror {
     const { start = "", gap } = state;
     const why =
       gap ??
+      describeClash(state) ??
       (outcomes.failures.length > 0
         ? "not every file has arrived"
         : state.start === undefined && "the name is that of one file");

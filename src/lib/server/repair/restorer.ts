@@ -9,7 +9,7 @@ import { isManifestName, nameAt, parentName, quoted } from "../../core/names.ts"
 import { plural } from "../../core/plural.ts";
 import { forEachConcurrently } from "../../core/tasks.ts";
 import { textHash } from "../../core/text-hash.ts";
-import type { FileRecord, Recorded } from "../../model/entry.ts";
+import type { FileRecord, Recorded, Traces } from "../../model/entry.ts";
 import { traitsOf } from "../../model/entry.ts";
 import type { Manifest } from "../../model/manifest.ts";
 import { contentOfEntry } from "../../model/manifest.ts";
@@ -152,7 +152,9 @@ export class Restorer {
                 ? { ...wanted, content: { ...traitsOf(pushed), ...wanted.content } }
                 : wanted,
             );
-          } else if (pushed && !currentIn(traces)) {
+          } else if (pushed?.kind && isUntold && isOutrankedBy(pushed, traces))
+            steps.push({ name, entry: pushed });
+          else if (pushed && !currentIn(traces)) {
             // Without its tombstone, a name that the manifest lists would count as lost.
             if (tombstone && isCovered(pushed, tombstone)) removals.push({ name, tombstone });
             else if (pushed.kind && (isUntold || !volume.records.directory.hasNotes))
@@ -241,6 +243,12 @@ export class Restorer {
       if (failure) throw failure;
     });
   }
+}
+
+/** For a link or a folder that a released server has taken while we were away. */
+function isOutrankedBy(pushed: Recorded, traces: Traces): boolean {
+  const present = currentIn(traces);
+  return present?.record !== undefined && present.record.versionMs < pushed.record.versionMs;
 }
 
 function noRoom(name: string): DfrError {

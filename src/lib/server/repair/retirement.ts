@@ -5,6 +5,8 @@ import { asDfrError, DfrError, isKind } from "../../core/errors.ts";
 import { isManifestName, parentName, quoted } from "../../core/names.ts";
 import { plural } from "../../core/plural.ts";
 import { sleep } from "../../core/time.ts";
+import { NO_TRACES } from "../../model/entry.ts";
+import { currentIn } from "../../model/order.ts";
 import { recordLooseEntries } from "../../volume/commit/keep.ts";
 import { labelOf } from "../../volume/scan/unreadable.ts";
 import { listServers, type RepairContext } from "./context.ts";
@@ -86,12 +88,27 @@ export class Retirement {
     await sleep(SIGHTING_MS_MAX + POLL_MS, signal);
     await this.#handOverFiles({ isSecond: true });
     await this.#handOverTombstones();
+    await this.#refuseLosses();
     const [unreadable] = volume.health.unreadable.summary();
     if (unreadable === undefined) return;
     throw new DfrError(
       "other",
       `The server cannot read ${labelOf(unreadable)}, so that was not copied. It stays in service. ` +
         `Mend that, or stop it and forget it with ${option("force")}.`,
+    );
+  }
+
+  /** Our record may be all that still tells of a lost name. */
+  async #refuseLosses(): Promise<void> {
+    const { lost, directory } = this.#context.volume.records;
+    const names = [...lost].filter((name) => !isManifestName(name));
+    const findings = await directory.find(names);
+    const [first] = names.filter((_, index) => !currentIn(findings?.found[index] ?? NO_TRACES));
+    if (first === undefined) return;
+    throw new DfrError(
+      "other",
+      `${quoted(first)} is lost, and would be forgotten with this server. It stays in service. ` +
+        "Push again what is lost, or remove it to accept the loss.",
     );
   }
 

@@ -49,7 +49,7 @@ export class FilePush {
     this.writer = new Writer(writeContextOf(job));
     this.#job = job;
     this.#options = options;
-    this.#terms = new PushTerms(options);
+    this.#terms = new PushTerms(options, { isLimited: job.scope !== undefined });
   }
 
   async push(request: PushRequest): Promise<PushResult> {
@@ -132,6 +132,7 @@ export class FilePush {
       (outcome): outcome is Exclude<Kept, DfrError> => !(outcome instanceof DfrError),
     );
     if (this.#terms.needed && expiresMs === undefined && !needless) return undefined;
+    if (needless) this.#terms.noteNeedless(this.#job, name);
     const [{ size }, servers] = [file, upToDateCopies(known, file, holders).map(formatAddress)];
     return {
       name,

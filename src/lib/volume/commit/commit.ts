@@ -311,7 +311,10 @@ export async function commitSteps(
   move?: () => Promise<void>,
 ): Promise<{ outcomes: Outcome[]; announced: Announced }> {
   const { requester, keepFolders } = change;
+  const isNew = ({ name, entry }: Step): boolean =>
+    entry !== undefined && !entry.record && entry.kind !== "folder" && !core.catalog.get(name);
   await core.records.loaded;
+  if (change.steps.some(isNew)) await core.records.directory.untilRecovered(requester?.signal);
   await core.reviewer.clearWay(
     change.steps
       .values()
@@ -345,8 +348,6 @@ export async function commitSteps(
     );
     const valid = steps.filter((step) => step !== undefined);
     await commit.claim(valid);
-    const isNew = ({ name, entry }: Step): boolean =>
-      entry !== undefined && !entry.record && entry.kind !== "folder" && !core.catalog.get(name);
     await Promise.all([
       commit.lookUp(
         valid.map(({ name }) => name),

@@ -197,14 +197,17 @@ export class FolderPush {
   ): Promise<{ manifest: Manifest; check: VersionCheck; others: Present[] }> {
     const { records, catalog } = this.#core;
     const { digest, elsewhere, keeper } = request;
+    await records.directory.untilRecovered();
     const [traces = NO_TRACES] =
       (folder === "" ? undefined : await records.directory.find([folder]))?.found ?? [];
     const others = (await records.directory.hasOthers())
       ? await Array.fromAsync(records.directory.entriesIn(folder, { onlyOthers: true }))
       : [];
-    for (const name of records.lost)
-      if (name !== folder && isWithin(name, folder))
-        others.push({ path: pathIn(folder, name), content: records.tombstoneOf(name)?.entry });
+    for (const name of records.lost) {
+      const content = isWithin(name, folder) ? records.tombstoneOf(name)?.entry : undefined;
+      if (content && (name !== folder || (digest === undefined && content.kind === "folder")))
+        others.push({ path: pathIn(folder, name), content });
+    }
     const top = leafIn(traces) ?? currentIn(traces);
     if (top && (digest !== undefined || !isLeaf(top))) others.push({ path: "", content: top });
     sortByName(others, ({ path }) => path);

@@ -1,6 +1,6 @@
 import type { Scope } from "../../auth/scope.ts";
 import { ClashError } from "../../codec/native/refusals.ts";
-import { baseName, childName, parentName } from "../../core/names.ts";
+import { baseName, childName, manifestNamesOver, parentName } from "../../core/names.ts";
 import { lstatIfThere } from "../../runtime/files.ts";
 import { readLinkText } from "../../runtime/links.ts";
 import type { VolumeCore } from "../core.ts";
@@ -8,14 +8,15 @@ import { notServed } from "../paths.ts";
 /**
  * Finds the name under which a write is recorded. A link that came through DFR is a leaf. One that
  * was made by hand may be written through, except with a scoped token, whose holder could point it anywhere.
+ * Below a manifest every link is a leaf: a released server has kept no word of those that earlier pushes made.
  */
 export class RealNames {
-  readonly #core: Pick<VolumeCore, "paths" | "records">;
+  readonly #core: Pick<VolumeCore, "paths" | "records" | "catalog">;
   readonly #scope: Scope | undefined;
   readonly #folders = new Map<string, string>([["", ""]]);
 
   /** It remembers what it has seen, so use it for one moment only. */
-  constructor(core: Pick<VolumeCore, "paths" | "records">, scope?: Scope) {
+  constructor(core: Pick<VolumeCore, "paths" | "records" | "catalog">, scope?: Scope) {
     this.#core = core;
     this.#scope = scope;
   }
@@ -40,7 +41,13 @@ export class RealNames {
   /** Whether the name is a link that a write may not pass. */
   isLeafLink(name: string): boolean {
     const text = this.#textOf(name);
-    return text !== null && (this.#scope !== undefined || this.#core.records.isPushedLink(name, text));
+    const { records, catalog } = this.#core;
+    return (
+      text !== null &&
+      (this.#scope !== undefined ||
+        records.isPushedLink(name, text) ||
+        manifestNamesOver(parentName(name)).some((manifest) => catalog.get(manifest)))
+    );
   }
 
   /** Null for what is no link. */

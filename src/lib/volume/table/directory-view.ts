@@ -20,6 +20,9 @@ import type { Present } from "../../model/version.ts";
 import type { Connection } from "../../net/native/connection.ts";
 
 const ANSWER_WAIT_MS = 3000;
+/** For a directory to restart, and hear from its servers again. */
+const RECOVERY_MS = 4000;
+const RECOVERY_POLL_MS = 100;
 const CLOCK_WARNING_MS = 5 * 60_000;
 
 export interface Findings {
@@ -43,6 +46,7 @@ export class DirectoryView {
   /** The directory's time of day, less our monotonic clock. */
   #offsetMs: number | undefined;
   #hasWarned = false;
+  #recoveredByMs = 0;
 
   constructor(log: Log) {
     this.#log = log;
@@ -66,7 +70,9 @@ export class DirectoryView {
     this.#enter(this.#connection ? "connected" : "older");
   }
 
-  lost(): void {
+  lost({ forGood = false } = {}): void {
+    if (forGood) this.#recoveredByMs = 0;
+    else if (this.#connection) this.#recoveredByMs = performance.now() + RECOVERY_MS;
     this.#connection = undefined;
     this.#enter("lost");
   }
@@ -99,6 +105,16 @@ export class DirectoryView {
       } while (rest.length > 0);
     }
     return { found, loading, starting };
+  }
+
+  /** Waits a moment for a directory that has just been lost. Without it, a new name could clash with one on another server. */
+  async untilRecovered(signal?: AbortSignal): Promise<void> {
+    while (performance.now() < this.#recoveredByMs) {
+      const findings = this.isRegistered ? await this.find([]) : undefined;
+      if (this.state === "older" || (findings && !findings.starting && !findings.loading))
+        this.#recoveredByMs = 0;
+      else await this.changed.wait(RECOVERY_POLL_MS, signal);
+    }
   }
 
   /** Whether the directory knows of any other server. False also if it cannot tell of their entries. */

@@ -29,6 +29,8 @@ export interface Listing {
   readonly notes: ReadonlyMap<string, Content> | undefined;
   /** Set if names were left out, since a later write has put them below a file or a link, or a folder in their place. */
   readonly isClashing?: Clashes["losers"];
+  /** The names that are both a file or a link, and a folder. */
+  readonly clashes?: readonly string[];
   /** Those in the folder, below it and above it. */
   readonly manifests: readonly ListedFile[];
   /** The bytes of those that have been read ahead, by their digests. */
@@ -103,7 +105,7 @@ async function listBelow(
   prefix: string,
   gaps: Gaps,
 ): Promise<
-  | (Pick<Listing, "start" | "files" | "manifests" | "isClashing"> & {
+  | (Pick<Listing, "start" | "files" | "manifests" | "isClashing" | "clashes"> & {
       notes: Map<string, Content>;
       upstreamGap?: UpstreamGap;
     })
@@ -148,6 +150,7 @@ async function listBelow(
         manifests,
         upstreamGap,
         isClashing: losers,
+        clashes: clashes.names,
       };
   }
   const page = prefix === "" ? undefined : await pageOf(job, prefix, { upstreams: true, notes: true });

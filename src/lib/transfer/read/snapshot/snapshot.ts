@@ -228,6 +228,8 @@ export function announceState(job: Job, prefix: string, state: Snapshot): void {
   }
   if (leftOut.length > LEFT_OUT_TOLD_MAX)
     job.notice(`Servers leave out ${plural(leftOut.length - LEFT_OUT_TOLD_MAX, "more name")}.`);
+  const clash = describeClash(state);
+  if (clash) job.notice(`Taking the later write, since ${clash}. Remove the one that is not wanted.`);
   if (gap) job.notice(`Taking what there is of ${quoted(prefix || ".")}, though ${gap}.`);
   for (const { name, conflict, content, locations } of files) {
     if (!conflict || !content) continue;
@@ -238,8 +240,19 @@ export function announceState(job: Job, prefix: string, state: Snapshot): void {
   }
 }
 
-/** The lost names at or below `prefix` of which no server has a record, and which only a manifest still lists. */
-export async function lostNames(job: Job, prefix: string): Promise<string[]> {
+/** Why the listing leaves out one side of a name, if it does. */
+export function describeClash({ clashes: [name] = [] }: Listing): string | undefined {
+  return name && `${quoted(name)} is a file or a link on one server, and a folder on another`;
+}
+
+/**
+ * What only the whole of a folder shows: the lost names of which no server has a record, and which only a manifest
+ * still lists, and the names that clash.
+ */
+export async function faultsIn(
+  job: Job,
+  prefix: string,
+): Promise<{ lost: string[]; clashes: readonly string[] }> {
   const listing = await listFolder(job, prefix);
   if (
     listing === "loading" ||
@@ -247,7 +260,8 @@ export async function lostNames(job: Job, prefix: string): Promise<string[]> {
     listing.gap ||
     listing.manifests.some(({ settling }) => settling)
   )
-    return [];
+    return { lost: [], clashes: [] };
   await prefetchManifests(job, listing);
-  return (await judgeVersions(job, listing)).lost.toSorted(compareNames);
+  const { lost } = await judgeVersions(job, listing);
+  return { lost: lost.toSorted(compareNames), clashes: listing.clashes ?? [] };
 }

@@ -55,7 +55,10 @@ export class VersionPush {
     this.#folder = folder;
     this.#options = options;
     this.#outcomes = outcomes;
-    this.#terms = new PushTerms({ ...options, attributes: undefined });
+    this.#terms = new PushTerms(
+      { ...options, attributes: undefined },
+      { isLimited: job.scope !== undefined },
+    );
     this.#table = new FileTable(folder.realPath);
     const checkEarly = !options.whole && !this.#table.isEmpty;
     this.#writer = new Writer(writeContextOf(job));
@@ -107,7 +110,10 @@ export class VersionPush {
           ? await this.#report(publisher, survey, servers.status)
           : { removed: [], entries: [] };
       try {
-        team.conclude();
+        // Where one server has it all already, the others' refusals of a token that may only add are no trouble.
+        if (publisher.participants.some(({ checked }) => checked?.needless))
+          this.#terms.noteNeedless(this.#job, this.#folder.prefix || ".");
+        else team.conclude();
       } catch (error) {
         this.#outcomes.failed(folder.prefix, error);
       }
