@@ -129,11 +129,10 @@ export class FolderPush {
       const version = { journal, manifest, staged };
       const commit = new VersionCommit(core, version, new Commit(core));
       endings.push(() => commit.commit.end());
-      const highestMs = isNeedless ? 0 : await this.#admit(commit, journal, others);
-      const isRenewal =
-        isSame &&
-        !commit.top?.from &&
-        commit.puts.every(({ name, entry }) => entry && commit.isUnchanged(name, entry));
+      const { highestMs = 0, isChanged = false } = isNeedless
+        ? {}
+        : await this.#admit(commit, journal, others);
+      const isRenewal = isSame && !commit.top?.from && !isChanged;
       if (!isRenewal && !isNeedless) endings.push(core.hold(manifestNameOf(folder)));
       await core.announced();
       const timer = setTimeout(() => this.endReservation(), RESERVED_MS_MAX);
@@ -229,12 +228,12 @@ export class FolderPush {
     return { manifest, check, others };
   }
 
-  /** Throws unless the version may be committed. Resolves to the rank that it must pass. */
+  /** Throws unless the version may be committed. Resolves to the rank that it must pass, and whether an entry changes. */
   async #admit(
     version: VersionCommit,
     { removals, terms }: Journal,
     others: readonly Present[],
-  ): Promise<number> {
+  ): Promise<{ highestMs: number; isChanged: boolean }> {
     const { catalog, records, paths } = this.#core;
     const { commit, folder, top, puts } = version;
     if (terms?.ifAbsent) {
@@ -248,9 +247,9 @@ export class FolderPush {
       await commit.claim(puts);
       for (const step of puts) if (step.entry?.kind !== "folder") commit.admit(step);
     }
-    const changed = puts.flatMap(({ name, entry, from }) =>
-      from || !entry || !version.isUnchanged(name, entry) ? name : [],
-    );
+    const changed: string[] = [];
+    for (const { name, entry, from } of puts)
+      if (from || !entry || !version.isUnchanged(name, entry)) changed.push(name);
     const removed = removals.map(({ path }) => nameAt(folder, path));
     const names = [
       manifestNameOf(folder),
@@ -273,7 +272,7 @@ export class FolderPush {
       highestMs = Math.max(highestMs, records.store.entryOf(name)?.record.versionMs ?? 0);
     for (const name of manifestNamesOver(folder))
       highestMs = Math.max(highestMs, catalog.get(name)?.mtimeMs ?? 0);
-    return highestMs;
+    return { highestMs, isChanged: changed.length > 0 };
   }
 
   /** The paths of the version's folders that are there already, on any server. */

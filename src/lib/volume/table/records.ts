@@ -130,8 +130,9 @@ export class Records {
 
   /** Whether the name holds just what was recorded. Only then may DFR delete or replace it by itself. */
   isProven(name: string): boolean {
-    const [kept, file] = [this.store.entryOf(name), this.#host.catalog.fileAt(name)];
+    const kept = this.store.entryOf(name);
     if (kept?.traits?.kind) return this.entryAt(name)?.kind !== undefined;
+    const file = this.#host.catalog.fileAt(name);
     return kept !== undefined && file !== undefined && isRecordedFile(kept, file) === "yes";
   }
 
