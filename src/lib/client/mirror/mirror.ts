@@ -6,6 +6,7 @@ import { debug, debugError } from "../../core/log.ts";
 import { type NameFilter, nameFilter } from "../../core/name-filter.ts";
 import { nameAt, parentName, quoted, unnamedNameOf } from "../../core/names.ts";
 import { sleep } from "../../core/time.ts";
+import { rankOf } from "../../model/order.ts";
 import { FileTable } from "../../transfer/files/file-table.ts";
 import { olderTableOf } from "../../transfer/files/older-table.ts";
 import type { Job } from "../../transfer/job.ts";
@@ -332,7 +333,7 @@ export class Mirror {
 /** It differs after any push of the folder, of one below it or of one above it. */
 function signatureOf(listing: Listing): string {
   return JSON.stringify(
-    listing.manifests.map(({ name, content }) => [name, content?.sha256, content?.mtimeMs]),
+    listing.manifests.map(({ name, content }) => [name, content?.sha256, content && rankOf(content)]),
   );
 }
 

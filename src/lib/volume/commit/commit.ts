@@ -311,8 +311,9 @@ export async function commitSteps(
   move?: () => Promise<void>,
 ): Promise<{ outcomes: Outcome[]; announced: Announced }> {
   const { requester, keepFolders } = change;
-  const isNew = ({ name, entry }: Step): boolean =>
-    entry !== undefined && !entry.record && entry.kind !== "folder" && !core.catalog.get(name);
+  const writesLeaf = ({ entry }: Step): boolean =>
+    entry !== undefined && !entry.record && entry.kind !== "folder";
+  const isNew = (step: Step): boolean => writesLeaf(step) && !core.catalog.get(step.name);
   await core.records.loaded;
   if (change.steps.some(isNew)) await core.records.directory.untilRecovered(requester?.signal);
   await core.reviewer.clearWay(
@@ -355,6 +356,11 @@ export async function commitSteps(
       ),
       commit.lookBelow(valid.filter(isNew).map(({ name }) => name)),
     ]);
+    // Our file may have given way to a folder on another server, a moment ago.
+    const outdated = valid.filter(
+      (step) => writesLeaf(step) && !isNew(step) && !leafIn(commit.tracesOf(step.name)),
+    );
+    if (outdated.length > 0) await commit.lookBelow(outdated.map(({ name }) => name));
     if (move) {
       for (const [index, step] of steps.entries()) attempt(index, () => step?.entry && commit.admit(step));
       await move();

@@ -69,7 +69,7 @@ export class FolderPush {
   readonly #manifestName: string;
   readonly #terms: Terms;
   readonly #scope: Scope | undefined;
-  /** The token may only add. */
+  /** The token may only add, and the client has not asked for the folder to be absent. */
   readonly #isAdding: boolean;
   #reservation: Reservation | undefined;
   /** A client checks the present version while it reads its folder, and then again to commit. */
@@ -115,7 +115,8 @@ export class FolderPush {
 
       const isNeedless = isSame && this.#isAdding;
       const { copies, expiresMs, ifAbsent, writer } = this.#terms;
-      const untouched = this.#isAdding ? this.#existingFolders(folder, manifest, others) : undefined;
+      const mayOnlyAdd = this.#scope?.allows("write", area.folder) === false;
+      const untouched = mayOnlyAdd ? this.#existingFolders(folder, manifest, others) : undefined;
       const journal = {
         folder: area.folder,
         digest,

@@ -1,10 +1,11 @@
 import type { AwayServer } from "../../../codec/native/away-messages.ts";
 import type { Location, RepositoryStatus } from "../../../codec/native/directory-messages.ts";
 import { isManifestName, manifestNameOf } from "../../../core/names.ts";
+import { ignoreFailure } from "../../../core/tasks.ts";
 import { timeToBeat } from "../../../model/change.ts";
 import { isAlias, isLeaf } from "../../../model/entry.ts";
 import type { WriteContext } from "../context.ts";
-import { copiesOf, pagesBelow } from "../context.ts";
+import { copiesOf, pageAt, pagesBelow } from "../context.ts";
 /** What the servers have in a folder, before it is pushed. */
 export interface Survey {
   /** By server id. */
@@ -36,6 +37,8 @@ export async function surveyFolder(
   };
   if (servers.length + away.length < 2 && !always) return survey;
   const writable = new Set(servers.flatMap(({ id, writable }) => (writable ? [id] : [])));
+  const own = folder === "" ? undefined : pageAt(context, folder);
+  if (own) ignoreFailure(own);
   for await (const { files, unlisted = [] } of pagesBelow(context, folder)) {
     for (const server of unlisted) survey.unlisted.set(server.id, server);
     for (const file of files) {
@@ -58,5 +61,8 @@ export async function surveyFolder(
         survey.rivals.set(name, copies);
     }
   }
+  // Only its own server can replace a file that was put in the folder's place by hand.
+  for (const { server, content } of copiesOf((await own)?.files[0]))
+    if (isLeaf(content) && !survey.heldBytes.has(server)) survey.heldBytes.set(server, 0);
   return survey;
 }
