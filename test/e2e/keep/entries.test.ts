@@ -3,8 +3,9 @@ import assert from "node:assert/strict";
 import fs from "node:fs";
 import { stateOf } from "../../support/folders.ts";
 import { assertExit, bytesOf, MiB } from "../../support/lab.ts";
+import { testUnless } from "../../support/needs.ts";
 import { eventually } from "../../support/process.ts";
-import { smallDisk } from "../../support/small-disk.ts";
+import { canMount, smallDisk } from "../../support/small-disk.ts";
 import { Cluster, gets, STORES } from "../repair/support.ts";
 
 function linked(lab, files, links) {
@@ -144,6 +145,28 @@ test("a folder can be removed from a full disk", async () => {
   await lab.ok(["rm", "-r", "t"]);
   await eventually(() => !server.has("t"));
 });
+
+testUnless(!canMount("size=1m") && "the right to mount")(
+  "a removal that a full disk cannot record holds up no reader, and is recorded once there is room",
+  async () => {
+    await using lab = new Cluster();
+    await lab.dfr();
+    const server = await lab.server([], smallDisk(lab, 1));
+    const empty = Object.fromEntries(Array.from({ length: 600 }, (_, n) => [`e/${"x".repeat(100)}${n}`, ""]));
+    await lab.ok(["push", "-r", lab.source({ ...empty, stays: "1" }), "t"]);
+    const filler = `${server.folder}/.dfr-0000000000000000-filler.state`;
+    assert.throws(() => fs.writeFileSync(filler, bytesOf(MiB)), /ENOSPC/);
+    assert.match((await lab.cl(["rm", "-r", "t/e"])).stderr, /full/);
+    await lab.ok(["fetch", "-r", "t", "--timeout", 10]);
+    const records = `${server.folder}/.dfr-0000000000000000-records.state`;
+    const { size } = fs.statSync(records);
+    fs.rmSync(filler);
+    await eventually(() => fs.statSync(records).size > size, "the records are written");
+    await lab.takeAway(server);
+    await server.back();
+    await lab.healthy();
+  },
+);
 
 test("repair brings only what a returning server's old version lacks", async () => {
   await using lab = new Cluster();

@@ -1,5 +1,6 @@
 import { test } from "bun:test";
 import assert from "node:assert/strict";
+import fs from "node:fs";
 import { assertExit, COMPILED } from "../../support/lab.ts";
 import { Repository } from "./support.ts";
 
@@ -39,4 +40,16 @@ test("a token that may only add gets the servers' copies, repeats only in its sc
   );
   await lab.ok(["push", file, "other"]);
   assertExit(await lab.cl(["push", file, "other"], adder), 7);
+});
+
+test("a token that may only add leaves the mode of a folder that is there, also with --if-absent", async () => {
+  await using lab = new Repository(COMPILED, { DFR_TOKEN: "the-full-token" });
+  const server = await lab.server();
+  fs.mkdirSync(`${server.folder}/ci`, 0o750);
+  const source = lab.source({ x: "1" });
+  await lab.ok(["push", "-r", source, "other"]);
+  fs.chmodSync(source, 0o777);
+  const token = (await lab.ok(["token", "--add", "ci", "--expire", "1h"])).stdout.trim();
+  await lab.ok(["push", "-a", source, "ci", "--if-absent"], { env: { DFR_TOKEN: token } });
+  assert.equal(fs.statSync(`${server.folder}/ci`).mode & 0o777, 0o750);
 });

@@ -98,6 +98,11 @@ export class FolderVersions {
     try {
       await commit.run(rankMs);
     } catch (error) {
+      // Nothing is left for a reader to take for the whole. The records are written when there is room.
+      if (commit.isWhole && !commit.top) {
+        this.#release(folder);
+        throw error;
+      }
       const message = `${quoted(folder)} is half published. ${messageOf(error)}`;
       const advice = "Its readers wait until another server has it, it is pushed again, or fs is restarted.";
       this.core.log.warn(`${message} ${advice}`, { event: "fault", name: folder });
@@ -110,6 +115,10 @@ export class FolderVersions {
       commit.commit.edit.prune(folder);
       await commit.commit.edit.finish();
     }
+    this.#release(folder);
+  }
+
+  #release(folder: string): void {
     this.#stuck.get(folder)?.release();
     this.#stuck.delete(folder);
   }
@@ -187,8 +196,7 @@ export class FolderVersions {
             });
       if (!manifest) {
         // The manifest is the last thing to move, so this publish has ended, and the folder has changed since.
-        this.#stuck.get(folder)?.release();
-        this.#stuck.delete(folder);
+        this.#release(folder);
         return await forget(areaPath);
       }
       const commit = new VersionCommit(core, { journal, manifest, staged, isReplay: true }, new Commit(core));
@@ -203,7 +211,7 @@ export class FolderVersions {
   }
 }
 
-/** The journal goes first, and for good:  an area without its files would pass for a finished publish. */
+/** The journal goes first, and for good: an area without its files would pass for a finished publish. */
 async function forget(areaPath: string): Promise<void> {
   removeQuietly(path.join(areaPath, JOURNAL_BASE));
   if (fs.existsSync(areaPath)) await syncFolder(areaPath);

@@ -159,6 +159,7 @@ export class Reviewer {
     for (;;) {
       await records.loaded;
       await this.#keepInTouch();
+      await records.store.syncAgain();
       const isBusy = await this.reviewDue(signal);
       const isWaiting =
         this.#pending.size > 0 || (!this.#isCaughtUp && records.directory.state === "connected");

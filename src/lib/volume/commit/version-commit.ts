@@ -45,6 +45,8 @@ export class VersionCommit {
   /** The manifest's own step, unless the folder is being removed. */
   readonly top: Step | undefined;
   readonly puts: Step[] = [];
+  /** Every change has been made, if not yet durably. */
+  isWhole = false;
   readonly #core: VolumeCore;
   readonly #version: Version;
 
@@ -113,13 +115,16 @@ export class VersionCommit {
     const { top } = this;
     if (top && !top.from && this.#core.catalog.fileAt(top.name)?.settling === false) put(top);
     else {
-      await Promise.all([edit.finish({ keepFolders: true }), this.#core.announced()]);
+      // A removal goes on, since it may make the room that its records lack.
+      const finishing = edit.finish({ keepFolders: true }).catch((error) => top && Promise.reject(error));
+      await Promise.all([finishing, this.#core.announced()]);
       if (top) put(top);
       else
         await this.#each([{ name: manifestName }, { name: this.folder, isFolder: true }], (removal) =>
           this.#remove(removal, rankMs),
         );
     }
+    this.isWhole = true;
     await edit.finish({ keepFolders: true });
   }
 

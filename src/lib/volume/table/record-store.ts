@@ -1,6 +1,7 @@
 import { CACHED_FOLDER } from "../../core/cached-names.ts";
 import { codeOf, diskError } from "../../core/errors.ts";
 import type { Log } from "../../core/log.ts";
+import { debugError } from "../../core/log.ts";
 import type { Tombstone } from "../../model/entry.ts";
 import type { KeptEntry, Renewal } from "./record-lines.ts";
 import { type Change, type Kept, type KeptTombstone, withoutExpiry } from "./record-lines.ts";
@@ -9,6 +10,7 @@ import { Schedule } from "./schedule.ts";
 
 /** Uploads into such a folder's subfolders work without records, so they must go on working. */
 const CANNOT_EVER_WRITE = new Set(["EACCES", "EPERM", "EROFS"]);
+const SYNC_AGAIN_MS = 2000;
 
 function dueMsOf(kept: Kept | undefined): number | undefined {
   return kept && ("record" in kept ? kept.record.expiresMs : kept.forgetAtMs);
@@ -25,6 +27,7 @@ export class RecordStore {
   readonly #log: Log;
   /** Set if the file must be left alone, or cannot be written. Changes then last only until a restart. */
   #isDetached = false;
+  #failedAtMs: number | undefined;
   /** The files of one upload have equal records, and share one object. */
   #last: Renewal | undefined;
   #lastTombstone: KeptTombstone | undefined;
@@ -137,10 +140,18 @@ export class RecordStore {
     if (this.#isDetached) return;
     try {
       await this.#file.sync();
+      this.#failedAtMs = undefined;
     } catch (error) {
+      this.#failedAtMs = performance.now();
       if (!CANNOT_EVER_WRITE.has(codeOf(error) ?? "")) throw diskError("store the server's records", error);
       this.#detach(diskError(`write ${this.#file.path}`, error).message);
     }
+  }
+
+  /** Writes what a full disk has refused, once that was a while ago. */
+  async syncAgain(): Promise<void> {
+    if (this.#failedAtMs !== undefined && performance.now() - this.#failedAtMs >= SYNC_AGAIN_MS)
+      await this.sync().catch((error) => debugError("store the records", error));
   }
 
   #detach(reason: string): void {
