@@ -77,7 +77,8 @@ test("a name or a folder that only an away server has is removed through another
   const back = await south.back();
   assert.deepEqual(await lab.names(), ["mirrored/x", "unrecorded"]);
   for (const name of ["a", "gone", "mirrored/extra"]) await back.loses(name);
-  assert.deepEqual(namesIn(back.folder).sort(), ["mirrored", "unrecorded"]);
+  // Repair has a working folder there while it brings the new manifest.
+  await eventually(() => namesIn(back.folder).sort().join() === "mirrored,unrecorded");
 });
 
 test("a file that vanishes from one disk is no removal", async () => {

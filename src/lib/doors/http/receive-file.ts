@@ -1,3 +1,4 @@
+import { PIECE_BYTES } from "../../codec/native/pieces.ts";
 import { NameExistsError } from "../../codec/native/refusals.ts";
 import { BodyDigests } from "../../net/http/body-digests.ts";
 import { announcedSize, replyStored } from "../../net/http/changes.ts";
@@ -25,8 +26,10 @@ export async function receiveFile(
   };
   const size = announcedSize(exchange);
   const digests = new BodyDigests((key) => exchange.header(key));
+  // A large file is hashed afterwards, so as not to slow its upload.
+  const hashed = size !== undefined && size <= PIECE_BYTES;
   const upload = await volume.staging.uploads.begin(
-    { name, size, from: "nothing", makeFolders: true },
+    { name, size, hashed, from: "nothing", makeFolders: true },
     requester,
   );
   try {
