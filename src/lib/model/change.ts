@@ -185,6 +185,17 @@ export function leafIn(traces: Traces): Content | undefined {
   return entry && isLeaf(entry) ? entry : undefined;
 }
 
+/**
+ * The claim on a folder's tombstone whose server has not told of its new ranks yet. Until then, the
+ * tombstone seems to cover the entries that stay, so nothing may be removed on its word.
+ */
+export const RENEWING = "renewing";
+
+/** The servers whose tombstones of a name have the claim `RENEWING`. */
+export function renewersIn({ tombstones }: Traces): string[] {
+  return tombstones.flatMap(({ server, tombstone }) => (tombstone.claim === RENEWING ? server : []));
+}
+
 /** The names of the tombstones that could cover this name together with its folder. */
 export function clearedNamesOver(name: string): string[] {
   return [...foldersAbove(name), ""].map(clearedNameOf).filter((mark) => !nameFault(mark));

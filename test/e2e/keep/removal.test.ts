@@ -81,6 +81,25 @@ test("a name or a folder that only an away server has is removed through another
   await eventually(() => namesIn(back.folder).sort().join() === "mirrored,unrecorded");
 });
 
+test("a server that was unknown, and returns right after an unchanged push --delete, loses its extra files", async () => {
+  await using lab = new Repository();
+  const [north, south] = await Promise.all([lab.server(), lab.server()]);
+  const source = lab.source({ x: "1" });
+  await lab.ok(["push", "-a", "--delete", "--copies", 2, source, "p"]);
+  await lab.takeAway(north);
+  await lab.push("p/extra", "2");
+  await south.kill();
+  await lab.restartDfr();
+  const keeper = await north.back();
+  await lab.status(({ starting }) => !starting);
+
+  await lab.ok(["push", "-a", "--delete", source, "p"]);
+  const back = await south.back();
+  assert.deepEqual(await lab.names(), ["p/x"]);
+  await back.loses("p/extra");
+  for (const server of [keeper, back]) assert.equal(server.read("p/x"), "1");
+});
+
 test("a file that vanishes from one disk is no removal", async () => {
   await using lab = new Repository();
   const [north, south] = await Promise.all([lab.server(), lab.server()]);

@@ -44,7 +44,7 @@ export async function catchUp(core: VolumeCore): Promise<void> {
   }
 
   const folders = [...latest.keys()].filter((folder) => !nameFault(clearedNameOf(folder)));
-  const findings = await directory.find(
+  const findings = await directory.findSettled(
     folders.flatMap((folder) => [clearedNameOf(folder), folder || clearedNameOf(folder)]),
   );
   if (!findings) throw new DfrError("unreachable", "The directory has not answered.");

@@ -138,10 +138,10 @@ export class Reviewer {
     for (const name of namesBehind(file).filter((each) => records.entryAt(each)?.record)) {
       const marks = clearedNamesOver(name);
       const untilMs = performance.now() + START_WAIT_MS;
-      let findings = await records.directory.find([name, ...marks]);
+      let findings = await records.directory.findSettled([name, ...marks], signal);
       while (findings?.starting && performance.now() < untilMs) {
         await records.directory.changed.wait(START_POLL_MS, signal);
-        findings = await records.directory.find([name, ...marks]);
+        findings = await records.directory.findSettled([name, ...marks], signal);
       }
       const [traces = NO_TRACES, ...above] = findings?.found ?? [];
       const tombstones = [...traces.tombstones, ...above.flatMap((each) => each.tombstones)];

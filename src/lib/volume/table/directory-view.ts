@@ -12,6 +12,7 @@ import { DfrError } from "../../core/errors.ts";
 import { debugError, type Log } from "../../core/log.ts";
 import { childName, pathIn } from "../../core/names.ts";
 import { within } from "../../core/time.ts";
+import { RENEWING, renewersIn } from "../../model/change.ts";
 import type { Traces } from "../../model/entry.ts";
 import { isAlias, NO_TRACES, withNotes } from "../../model/entry.ts";
 import type { Clocks } from "../../model/lifetimes.ts";
@@ -22,6 +23,8 @@ import type { Connection } from "../../net/native/connection.ts";
 const ANSWER_WAIT_MS = 3000;
 /** For a directory to restart, and hear from its servers again. */
 const RECOVERY_MS = 4000;
+/** Enough for a server to tell of some million ranks. */
+const RENEWING_WAIT_MS = 60_000;
 const RECOVERY_POLL_MS = 100;
 const CLOCK_WARNING_MS = 5 * 60_000;
 
@@ -105,6 +108,26 @@ export class DirectoryView {
       } while (rest.length > 0);
     }
     return { found, loading, starting };
+  }
+
+  /** As `find`, for folders' tombstones. It waits for those that are `RENEWING`, and leaves out any that stays so. */
+  async findSettled(names: readonly string[], signal?: AbortSignal): Promise<Findings | undefined> {
+    const untilMs = performance.now() + RENEWING_WAIT_MS;
+    for (;;) {
+      const findings = await this.find(names);
+      const renewers = new Set(findings?.found.flatMap(renewersIn));
+      if (!findings || renewers.size === 0) return findings;
+      const { servers } = await this.#call(Command.status, {}, RepositoryStatus);
+      // One that is away finishes its removal when it is back.
+      if (performance.now() > untilMs || !servers.some(({ id }) => renewers.has(id))) {
+        const found = findings.found.map((traces) => ({
+          ...traces,
+          tombstones: traces.tombstones.filter(({ tombstone }) => tombstone.claim !== RENEWING),
+        }));
+        return { ...findings, found };
+      }
+      await this.changed.wait(RECOVERY_POLL_MS, signal);
+    }
   }
 
   /** Waits a moment for a directory that has just been lost. Without it, a new name could clash with one on another server. */

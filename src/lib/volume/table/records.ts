@@ -5,6 +5,7 @@ import { debugError, type Log } from "../../core/log.ts";
 import { isClearedName, isManifestName, isTemporaryName, parentName } from "../../core/names.ts";
 import { Turns } from "../../core/time.ts";
 import type { Defaults, Terms } from "../../model/change.ts";
+import { RENEWING } from "../../model/change.ts";
 import type { Content, FileRecord, Recorded, Tombstone, Traces, Traits } from "../../model/entry.ts";
 import { contentOfTraits, hashOf, noteOf, usualMode } from "../../model/entry.ts";
 import { forgetAtMs, REMOVAL_MEMORY_MS, startMs } from "../../model/lifetimes.ts";
@@ -204,7 +205,7 @@ export class Records {
     else if (kept && "tombstone" in kept) tombstone = kept.tombstone;
     else if (kept && this.lost.has(name)) tombstone = noteOf({ ...contentOfKept(kept), lost: true });
     else if (kept?.traits?.kind && other && this.entryAt(name)) tombstone = noteOf(contentOfKept(kept));
-    const claim = this.claims.of(name);
+    const claim = isClearedName(name) && this.renewed.has(name) ? RENEWING : this.claims.of(name);
     return claim ? { versionMs: 0, ...tombstone, claim } : tombstone;
   }
 
@@ -274,11 +275,12 @@ export class Records {
     if (tombstone) this.store.setTombstone(name, { tombstone, forgetAtMs: forgetAtMs(clocks) });
     else this.store.forget(name);
     this.lost.delete(name);
-    // Until the directory has the new ranks, this tombstone would seem to cover the entries that stay.
+    // It is told again, without `RENEWING`, after the new ranks.
     if (isClearedName(name) && this.renewed.size > 0) {
       this.renewed.delete(name);
       this.renewed.add(name);
-    } else this.#tombstoneChanged(name);
+    }
+    this.#tombstoneChanged(name);
   }
 
   syncSoon(): void {
