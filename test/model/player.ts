@@ -1,4 +1,5 @@
 // Plays one sequence against the real programs, with the reference beside them.
+import { execFileSync } from "node:child_process";
 import fs from "node:fs";
 import path from "node:path";
 import { Cluster } from "./cluster.ts";
@@ -234,6 +235,9 @@ export async function play({ setup, steps }, { dist, store }) {
 function saveLogs({ lab, servers }, folder) {
   fs.mkdirSync(folder, { recursive: true });
   fs.writeFileSync(path.join(folder, "dfr.log"), lab.directory.stderr);
-  for (const { name, process } of servers)
+  for (const { name, process, folder: disk } of servers) {
     fs.writeFileSync(path.join(folder, `${name}.log`), process?.stderr ?? "");
+    fs.rmSync(path.join(folder, name), { recursive: true, force: true });
+    execFileSync("cp", ["-a", disk, path.join(folder, name)]);
+  }
 }

@@ -77,7 +77,8 @@ export const TROUBLES = {
 
   fillDisk(player, { server: number }) {
     const server = player.pick(number);
-    if (!player.cluster.smallDisks || !server || server.isFull) return PASSED_OVER;
+    // Only a write to its own server replaces a file that was put there by hand.
+    if (!player.cluster.smallDisks || !server || server.isFull || hasFilesByHand(player)) return PASSED_OVER;
     player.cluster.setFull(server, true);
   },
 

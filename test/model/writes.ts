@@ -17,6 +17,8 @@ function isUnknowable({ isBlind, reference, cluster }, step, outcome) {
   if (outcome.refused && near.some(([, entry]) => entry?.lost === "unknown")) return true;
   // A directory that restarts forgets what a server that is down holds.
   if (outcome.refused && step.cut && cluster.down.length > 0) return true;
+  // So does one that gives up the server which the cut has killed.
+  if (outcome.refused && typeof step.cut?.victim === "number" && cluster.forgets) return true;
   if (!isBlind) return false;
   const { ifAbsent, token, include, exclude, expire, cut, race } = step;
   return Boolean(outcome.refused || ifAbsent || token || include || exclude || expire || cut || race);

@@ -4,7 +4,6 @@ import type { RestoreFiles, RestoreFilesReply } from "../../codec/native/repair-
 import { failureOf } from "../../codec/native/staging-messages.ts";
 import { Condition } from "../../core/condition.ts";
 import { asDfrError, DfrError, isKind } from "../../core/errors.ts";
-import { nameFilter } from "../../core/name-filter.ts";
 import { isManifestName, nameAt, parentName, quoted } from "../../core/names.ts";
 import { plural } from "../../core/plural.ts";
 import { forEachConcurrently } from "../../core/tasks.ts";
@@ -15,7 +14,7 @@ import type { Manifest } from "../../model/manifest.ts";
 import { contentOfEntry } from "../../model/manifest.ts";
 import { currentIn, isCovered, rankOfTombstone, tombstoneIn } from "../../model/order.ts";
 import { type Subject, standingOf } from "../../model/repair.ts";
-import { wantedPaths } from "../../model/version.ts";
+import { effectsOf } from "../../model/version.ts";
 import type { Step } from "../../volume/commit/commit.ts";
 import { commitSteps } from "../../volume/commit/commit.ts";
 import { Edit } from "../../volume/commit/edit.ts";
@@ -200,18 +199,18 @@ export class Restorer {
   }
 
   /** For a server that has missed a push with `delete`. Removes what our old manifest lists and the new one does not. */
-  async #dropUnlisted(manifestName: string, { header, entries }: Manifest, versionMs: number): Promise<void> {
+  async #dropUnlisted(manifestName: string, manifest: Manifest, versionMs: number): Promise<void> {
     const { volume } = this.#context;
     const { catalog, records } = volume;
     const old = catalog.get(manifestName);
-    if (!header.mirror || !old?.sha256) return;
-    const [{ takes }, wanted, edit] = [nameFilter(header.mirror), wantedPaths(entries), new Edit(volume)];
-    for (const { path, kind } of (await loadManifest(volume.openVersion(old), old.sha256)).entries) {
+    if (!manifest.header.mirror || !old?.sha256) return;
+    const { entries } = await loadManifest(volume.openVersion(old), old.sha256);
+    const listed = entries.map((entry) => ({ path: entry.path, content: contentOfEntry(entry) }));
+    const edit = new Edit(volume);
+    for (const { path } of effectsOf(manifest, listed).removed) {
       const name = nameAt(parentName(manifestName), path);
       const record = records.store.entryOf(name)?.record;
-      if (!record || record.versionMs >= versionMs || wanted.has(path) || !takes(path, kind === "folder"))
-        continue;
-      edit.dropRecorded(name, { versionMs: record.versionMs });
+      if (record && record.versionMs < versionMs) edit.dropRecorded(name, { versionMs: record.versionMs });
       await edit.pause();
     }
     await edit.finish();

@@ -127,9 +127,16 @@ export class Edit {
   dropRecorded(name: string, tombstone: Tombstone | undefined): void {
     const { catalog, records } = this.#core;
     const file = catalog.fileAt(name);
-    if (!records.isProven(name)) records.setTombstone(name, tombstone);
+    if (!records.isProven(name)) this.dropRecord(name, tombstone);
     else if (file) this.drop(file, tombstone);
     else this.remove(name, tombstone);
+  }
+
+  /** Removes only the record. If its entry was lost, that was the last thing to keep its folder. */
+  dropRecord(name: string, tombstone: Tombstone | undefined): void {
+    const { records } = this.#core;
+    if (records.lost.has(name)) this.prune(parentName(name));
+    records.setTombstone(name, tombstone);
   }
 
   /**
@@ -200,7 +207,7 @@ export class Edit {
     if (!stats?.isDirectory() || records.store.entryOf(name)?.traits?.kind === "folder") return false;
     if (this.#removedFolders.has(name) || records.wasRemoved(name, stats)) return this.removeFolder(name);
     const isLinkedTo = Iterator.from(scanner.linksTo(name)).some(
-      (link) => catalog.otherAt(link) && !records.entryAt(link),
+      (link) => catalog.otherAt(link)?.kind === "link" && !records.entryAt(link),
     );
     return (
       !isLinkedTo &&

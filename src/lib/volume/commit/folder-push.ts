@@ -32,6 +32,7 @@ import { syncAndClose } from "../../runtime/group-sync.ts";
 import type { VolumeCore } from "../core.ts";
 import { demandAnnounced } from "../core.ts";
 import { storeError } from "../paths.ts";
+import { isLeftOver } from "../serve/entries.ts";
 import type { StagingArea } from "../stage/staging-area.ts";
 import { Commit, lowestNameOf, termsFor } from "./commit.ts";
 import { Edit } from "./edit.ts";
@@ -294,7 +295,8 @@ export class FolderPush {
     const stats = new Edit(this.#core).statOf(new RealNames(this.#core).of(this.area.folder));
     const isThere =
       stats?.isDirectory() &&
-      !(this.#core.records.wasRemoved(folder, stats) && !this.#core.scanner.hasChildren(folder));
+      (this.#core.scanner.hasChildren(folder) ||
+        !(this.#core.records.wasRemoved(folder, stats) || isLeftOver(this.#core, folder)));
     if (!isThere && (!keeper || (stats && !stats.isDirectory())))
       throw new DfrError("not-found", `This server has no folder ${quoted(this.area.folder)}.`);
   }

@@ -307,7 +307,7 @@ export class Reviewer {
     if (verdict.action === "keep") return true;
     // It is lost, or has been replaced by hand. Only the record is ours to change.
     if (!own?.record) {
-      if (verdict.action === "drop") records.setTombstone(name, verdict.tombstone);
+      if (verdict.action === "drop") edit.dropRecord(name, verdict.tombstone);
       if (verdict.action === "adopt")
         records.store.setEntry(name, {
           ...kept,

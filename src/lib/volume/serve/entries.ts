@@ -6,6 +6,7 @@ import { debugError } from "../../core/log.ts";
 import { childName, isSystemLeftover, isTemporaryName, MANIFEST_BASE, quoted } from "../../core/names.ts";
 import { Turns } from "../../core/time.ts";
 import { STICKY, usualMode } from "../../model/entry.ts";
+import { isCovered } from "../../model/order.ts";
 import { isExecutable } from "../../runtime/files.ts";
 import { readLinkText } from "../../runtime/links.ts";
 import type { VolumeCore } from "../core.ts";
@@ -65,11 +66,17 @@ export async function* entriesBelow(
         if (row) rows.push(row);
       }
     }
-    const isLeftOver = name !== "" && isLeftOverFolder(volume, name, found);
-    if (isLeftOver || (unrecorded && volume.records.entryAt(name)?.mode !== undefined)) rows.shift();
+    const isGone = name !== "" && isLeftOverFolder(volume, name, found);
+    if (isGone || (unrecorded && volume.records.entryAt(name)?.mode !== undefined)) rows.shift();
     yield { rows, isEmpty };
     if (turns.isOver) await turns.next();
   }
+}
+
+/** Whether the folder is on the disk only for what is hidden in it. */
+export function isLeftOver(volume: Pick<VolumeCore, "paths" | "records">, name: string): boolean {
+  const listed = unlessGone(name, () => readFolder(volume.paths.pathOf(name)));
+  return listed !== undefined && isLeftOverFolder(volume, name, listed);
 }
 
 /** A folder that has been removed, or whose last entry has, may be kept on the disk by what is hidden in it. */
@@ -85,8 +92,10 @@ function isLeftOverFolder(
     if (isTemporaryName(child.name)) return wasRemoved || child.name !== MANIFEST_BASE;
     const below = childName(name, child.name);
     if (!paths.isVisible(below)) return wasRemoved || isSystemLeftover(below);
-    const listed = child.isDirectory() && unlessGone(below, () => readFolder(paths.pathOf(below)));
-    return listed ? isLeftOverFolder(volume, below, listed) : false;
+    // Its entries may go a moment after the folder's own record.
+    if (!child.isDirectory())
+      return wasRemoved && isCovered(records.entryAt(below), records.tombstoneOf(name));
+    return isLeftOver(volume, below);
   };
   // The files first, since they need no look at the disk.
   return (
