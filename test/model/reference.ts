@@ -174,6 +174,11 @@ export class Reference {
       return refused("the token may only add");
     for (const [name, entry] of this.within(folder))
       if (!entry.lost && !entry.optional && after.entries.has(name)) after.entries.set(name, entry);
+    // Nor does it give a mode to a folder that is there only for what it holds.
+    for (const [name, { kind }] of after.within(folder)) {
+      const isImplied = !this.entries.has(name) && this.within(name).some(([, entry]) => !entry.optional);
+      if (kind === "folder" && isImplied) after.entries.delete(name);
+    }
     return done(after, wasUsed);
   }
 

@@ -48,8 +48,9 @@ export function namesIn(folder, options) {
   return fs.readdirSync(folder, options).filter((name) => name !== RECORDS_BASE);
 }
 
-export function assertExit(run, code) {
+export function assertExit(run, code, message) {
   assert.equal(run.code, code, `exit ${run.code}, not ${code}: ${run.stderr}`);
+  if (message) assert.match(run.stderr, message);
   assert.doesNotMatch(run.stderr, /^\s+at .*:\d+/m, "no stack trace");
 }
 

@@ -215,3 +215,43 @@ test("a lost empty folder keeps its server from retiring, until the loss is acce
   await lab.ok(["fetch", "-a", "p"]);
   assert.deepEqual(fs.readdirSync(`${lab.out}/p`), ["a"]);
 });
+
+test("a file that is removed from a linked folder is no loss in the folder with the link", async () => {
+  await using lab = new Cluster();
+  await lab.begin([], []);
+  await lab.ok(["push", "-r", lab.source({ a: "1", b: "2" }), "q"]);
+  await lab.ok(["push", "-a", linked(lab, {}, { link: "../q" }), "p"]);
+  await lab.listed("p/link/a");
+  await lab.ok(["rm", "q/a"]);
+  await lab.unlisted("p/link/a");
+  await lab.ok(["fetch", "-r", "p"]);
+  assert.deepEqual(fs.readdirSync(`${lab.out}/p/link`), ["b"]);
+  await lab.ok(["fetch", "-a", "p", "-o", "archive"]);
+  assert.equal(fs.readlinkSync(`${lab.out}/archive/link`), "../q");
+});
+
+test("a folder goes with its last file, though a link once led to its name", async () => {
+  await using lab = new Cluster();
+  const [north] = await lab.begin([], []);
+  await lab.ok(["push", "-a", linked(lab, {}, { a: "a" }), "p"]);
+  await lab.ok(["rm", "-r", "p"]);
+  await lab.ok(["push", "-r", lab.source({ "a/b": "1", c: "2" }), "p"]);
+  await lab.ok(["rm", "p/a/b"]);
+  assert.equal(north.has("p/a"), false);
+});
+
+test("a folder keeps its time on a server that missed a push which spares a file in it", async () => {
+  await using lab = new Cluster();
+  const [north] = await lab.begin([], []);
+  const source = lab.source({ "d/spared": "1", x: "2" });
+  fs.utimesSync(`${source}/d`, 1000, 1000);
+  await lab.ok(["push", "-a", source, "p"]);
+  await lab.server();
+  await lab.takeAway(north);
+  await lab.ok(["push", "-r", "--delete", "--exclude", "/d/spared", lab.source({ x: "3" }), "p"]);
+  const back = await north.back();
+  await eventually(() => back.has("p/x") && back.read("p/x") === "3");
+  await lab.healthy();
+  await lab.ok(["fetch", "-a", "p"]);
+  assert.equal(Math.floor(fs.statSync(`${lab.out}/p/d`).mtimeMs), 1_000_000);
+});

@@ -19,7 +19,7 @@ import {
 } from "../../../core/names.ts";
 import { clearedNamesOver, timeToBeat } from "../../../model/change.ts";
 import type { Traces } from "../../../model/entry.ts";
-import { withNotes } from "../../../model/entry.ts";
+import { NO_TRACES, withNotes } from "../../../model/entry.ts";
 import { fateOf } from "../../../model/loss.ts";
 import type { ManifestFile, ManifestHeader } from "../../../model/manifest.ts";
 import { rankOf } from "../../../model/order.ts";
@@ -191,10 +191,16 @@ async function isExactly(
 
 /** Throws `changed` if one of the names has turned up since it was listed. */
 export async function lostAmong(job: Job, version: Version, names: readonly string[]): Promise<string[]> {
-  const marksOf = (name: string): string[] =>
-    clearedNamesOver(name).filter((mark) => isWithin(mark, parentName(version.name)));
+  // A folder that is seen through a link has its removals, and its own rank, where it really is.
+  const { target, mtimeMs } = version.content;
+  const manifest = target === undefined ? version.content : { ...version.content, rankMs: mtimeMs };
+  const [folder, realFolder] = [parentName(version.name), parentName(target ?? version.name)];
+  const witnessesOf = (name: string): string[] => {
+    const real = nameAt(realFolder, pathIn(folder, name));
+    return [name, real, ...clearedNamesOver(real).filter((mark) => isWithin(mark, realFolder))];
+  };
   const found = new Map<string, Traces>();
-  for (let rest of commandBatches(new Set([...names, ...names.flatMap(marksOf)]))) {
+  for (let rest of commandBatches(new Set(names.flatMap(witnessesOf)))) {
     while (rest.length > 0) {
       const { reply } = await job.ask(Command.lookUp, { names: rest }, LookUpReply);
       for (const [index, traces] of reply.found.entries())
@@ -203,10 +209,8 @@ export async function lostAmong(job: Job, version: Version, names: readonly stri
     }
   }
   return names.filter((name) => {
-    const fate = fateOf(
-      version.content,
-      [name, ...marksOf(name)].flatMap((each) => found.get(each) ?? []),
-    );
+    const [own = NO_TRACES, ...others] = witnessesOf(name).map((each) => found.get(each) ?? NO_TRACES);
+    const fate = fateOf(manifest, [own, ...others.map((traces) => ({ ...traces, copies: [] }))]);
     if (fate === "present") throw changedError(name);
     return fate === "lost";
   });
