@@ -84,6 +84,8 @@ export class Announcer {
   #changesTold = 0;
   /** Aliases that wait until we have caught up. Until then, their links may be outdated. */
   #heldAliases: Set<string> | undefined;
+  /** The servers have changed while the directory lacked some of our ranks, so repair has to look again. */
+  #isSurveyOwed = false;
 
   constructor(
     volume: Volume,
@@ -272,7 +274,10 @@ export class Announcer {
         await this.#tellChanges(connection);
         backlogDone ||= await this.#tell(connection, backlog);
       } else if (performance.now() - (renewedSinceMs ?? Number.POSITIVE_INFINITY) >= RENEWALS_WAIT_MS) {
-        if (await this.#tell(connection, drain(volume.records.renewed))) renewedSinceMs = undefined;
+        if (!(await this.#tell(connection, drain(volume.records.renewed)))) continue;
+        renewedSinceMs = undefined;
+        if (this.#isSurveyOwed) this.onServersChanged();
+        this.#isSurveyOwed = false;
       } else {
         if (volume.records.renewed.size > 0) renewedSinceMs ??= performance.now();
         await this.#work.wait(REFRESH_MS, this.#stop.signal);
@@ -313,7 +318,10 @@ export class Announcer {
     connection.onNotice = (frame) => {
       if (frame.code === Command.roster)
         this.#roster.apply(connection.decode(frame, Roster), performance.now());
-      if (frame.code === Command.serversChanged) this.onServersChanged();
+      if (frame.code === Command.serversChanged) {
+        this.#isSurveyOwed ||= records.renewed.size > 0;
+        this.onServersChanged();
+      }
       if (frame.code === Command.review) reviewer.ask(connection.decode(frame, NameList).names);
     };
   }

@@ -255,3 +255,13 @@ test("a folder keeps its time on a server that missed a push which spares a file
   await lab.ok(["fetch", "-a", "p"]);
   assert.equal(Math.floor(fs.statSync(`${lab.out}/p/d`).mtimeMs), 1_000_000);
 });
+
+test("a folder goes with its last file, though a refused push has left files to resume in a subfolder", async () => {
+  await using lab = new Cluster();
+  await lab.begin([], []);
+  await lab.ok(["push", "-r", lab.source({ "d/a": "1" }), "p"]);
+  assertExit(await lab.cl(["push", "-r", lab.source({ "a/b": "2", c: "3" }), "p/d"]), 7);
+  await lab.ok(["rm", "p/d/a"]);
+  assertExit(await lab.cl(["fetch", "-a", "p"]), 3);
+  assertExit(await lab.cl(["rm", "-r", "p"]), 3);
+});

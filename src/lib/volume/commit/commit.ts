@@ -349,13 +349,16 @@ export async function commitSteps(
     );
     const valid = steps.filter((step) => step !== undefined);
     await commit.claim(valid);
-    await Promise.all([
-      commit.lookUp(
-        valid.map(({ name }) => name),
-        valid.flatMap(({ name, entry }) => (entry ? parentName(name) : [])),
-      ),
-      commit.lookBelow(valid.filter(isNew).map(({ name }) => name)),
-    ]);
+    const newNames = valid.filter(isNew).map(({ name }) => name);
+    const look = (): Promise<unknown> =>
+      Promise.all([
+        commit.lookUp(
+          valid.map(({ name }) => name),
+          valid.flatMap(({ name, entry }) => (entry ? parentName(name) : [])),
+        ),
+        commit.lookBelow(newNames),
+      ]);
+    await (newNames.length > 0 ? core.records.directory.consult(look, requester?.signal) : look());
     // Our file may have given way to a folder on another server, a moment ago.
     const outdated = valid.filter(
       (step) => writesLeaf(step) && !isNew(step) && !leafIn(commit.tracesOf(step.name)),

@@ -5,6 +5,7 @@ import { required } from "../../core/assert.ts";
 import { codeOf, DfrError } from "../../core/errors.ts";
 import { debugError } from "../../core/log.ts";
 import {
+  childName,
   isTemporaryName,
   MANIFEST_BASE,
   manifestNameOf,
@@ -147,10 +148,11 @@ export class Edit {
     const { paths, records, scanner } = this.#core;
     const folder = paths.pathOf(name);
     try {
-      const bases = workingFilesIn(folder);
+      const bases = this.#workingFilesIn(name);
       if (!bases) return false;
       const others = bases.filter((base) => base !== MANIFEST_BASE).map((base) => path.join(folder, base));
-      if (partials) for (const other of others) this.#core.dropPartial(other);
+      for (const other of partials ? others : [])
+        if (isTemporaryName(path.basename(other))) this.#core.dropPartial(other);
       if (others.length < bases.length) {
         const versionMs = records.store.entryOf(manifestNameOf(name))?.record.versionMs;
         fs.unlinkSync(path.join(folder, MANIFEST_BASE));
@@ -181,7 +183,8 @@ export class Edit {
   async finish({ keepFolders = false } = {}): Promise<void> {
     const { paths, records, scanner } = this.#core;
     for (let folder of keepFolders ? [] : this.#emptied) {
-      while (folder !== "" && this.#prune(folder)) folder = parentName(folder);
+      while (folder !== "" && (this.#prune(folder) || this.#isKeptByUploads(folder)))
+        folder = parentName(folder);
       await this.pause();
     }
     const folders = Array.from(this.#unsynced, (name) => paths.pathOf(name)).filter((folder) =>
@@ -214,6 +217,33 @@ export class Edit {
       isPlainFolder(stats, fs.lstatSync(paths.pathOf(parentName(name)))) &&
       this.removeFolder(name, { partials: false })
     );
+  }
+
+  /** With the folders that are kept by uploads. Undefined if it holds anything else. A large folder is not read to its end. */
+  #workingFilesIn(name: string): string[] | undefined {
+    const [bases, children] = [[] as string[], fs.opendirSync(this.#core.paths.pathOf(name))];
+    try {
+      for (let child = children.readSync(); child; child = children.readSync()) {
+        const isKept = (): boolean => this.#isKeptByUploads(childName(name, child.name));
+        if (!isTemporaryName(child.name) && !(child.isDirectory() && isKept())) return undefined;
+        bases.push(child.name);
+      }
+      return bases;
+    } finally {
+      children.closeSync();
+    }
+  }
+
+  /** Whether the name is a folder only for the unfinished uploads in it. */
+  #isKeptByUploads(name: string): boolean {
+    if (this.#core.records.store.entryOf(name)) return false;
+    try {
+      const bases = this.statOf(name)?.isDirectory() ? (this.#workingFilesIn(name) ?? []) : [];
+      return bases.length > 0 && !bases.includes(MANIFEST_BASE);
+    } catch (error) {
+      debugError(`list ${quoted(name)}`, error);
+      return false;
+    }
   }
 
   /** Makes the folder and those above it, for an entry that is about to be put there. Returns whether it is new. */
@@ -285,20 +315,6 @@ export function withOpen(filePath: string, use: (fd: number) => void): void {
     use(fd);
   } finally {
     fs.closeSync(fd);
-  }
-}
-
-/** Undefined if the folder holds anything else. A large folder is not read to its end. */
-function workingFilesIn(folder: string): string[] | undefined {
-  const [bases, children] = [[] as string[], fs.opendirSync(folder)];
-  try {
-    for (let child = children.readSync(); child; child = children.readSync()) {
-      if (!isTemporaryName(child.name)) return undefined;
-      bases.push(child.name);
-    }
-    return bases;
-  } finally {
-    children.closeSync();
   }
 }
 

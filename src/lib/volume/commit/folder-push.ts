@@ -198,12 +198,13 @@ export class FolderPush {
   ): Promise<{ manifest: Manifest; check: VersionCheck; others: Present[] }> {
     const { records, catalog } = this.#core;
     const { digest, elsewhere, keeper } = request;
-    await records.directory.untilRecovered();
-    const [traces = NO_TRACES] =
-      (folder === "" ? undefined : await records.directory.find([folder]))?.found ?? [];
-    const others = (await records.directory.hasOthers())
-      ? await Array.fromAsync(records.directory.entriesIn(folder, { onlyOthers: true }))
-      : [];
+    const { directory } = records;
+    const { traces = NO_TRACES, others } = await directory.consult(async () => ({
+      traces: folder === "" ? undefined : (await directory.find([folder]))?.found[0],
+      others: (await directory.hasOthers())
+        ? await Array.fromAsync(directory.entriesIn(folder, { onlyOthers: true }))
+        : [],
+    }));
     for (const name of records.lost) {
       const content = isWithin(name, folder) ? records.tombstoneOf(name)?.entry : undefined;
       if (content && (name !== folder || (digest === undefined && content.kind === "folder")))
@@ -295,8 +296,8 @@ export class FolderPush {
     const stats = new Edit(this.#core).statOf(new RealNames(this.#core).of(this.area.folder));
     const isThere =
       stats?.isDirectory() &&
-      (this.#core.scanner.hasChildren(folder) ||
-        !(this.#core.records.wasRemoved(folder, stats) || isLeftOver(this.#core, folder)));
+      !(this.#core.records.wasRemoved(folder, stats) && !this.#core.scanner.hasChildren(folder)) &&
+      !isLeftOver(this.#core, folder);
     if (!isThere && (!keeper || (stats && !stats.isDirectory())))
       throw new DfrError("not-found", `This server has no folder ${quoted(this.area.folder)}.`);
   }

@@ -130,6 +130,16 @@ export class DirectoryView {
     }
   }
 
+  /** For the questions that decide on a new name. They are asked again if the directory is lost meanwhile. */
+  async consult<T>(ask: () => Promise<T>, signal?: AbortSignal): Promise<T> {
+    await this.untilRecovered(signal);
+    const connection = this.#connection;
+    const answer = await ask();
+    if (connection === this.#connection) return answer;
+    await this.untilRecovered(signal);
+    return ask();
+  }
+
   /** Waits a moment for a directory that has just been lost. Without it, a new name could clash with one on another server. */
   async untilRecovered(signal?: AbortSignal): Promise<void> {
     while (performance.now() < this.#recoveredByMs) {
