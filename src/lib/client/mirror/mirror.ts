@@ -134,9 +134,12 @@ export class Mirror {
       const wasPushed = signatureOf(next) !== signatureOf(this.#state);
       const { gone, outdated, settling, ...changes } = await findChanges(outcomes, next.files, job.signal);
       const wanted = changes.wanted.filter((file) => !this.#blocked.has(file.name));
+      // A push between the listing and the servers' answers hides the entries that it has just recorded.
+      const { archive } = this.#state;
+      const hasShrunk = archive !== undefined && next.archive?.includes(archive) === false;
       this.#state = next;
       this.#forget(gone, [...Array.from(changes.wanted, (file) => file.name), ...settling]);
-      const hasChanged = wasPushed || wanted.length + gone.length > 0;
+      const hasChanged = wasPushed || hasShrunk || wanted.length + gone.length > 0;
       if (!hasChanged && settling.length === 0) break;
       if (wasPushed && ++counts.pushes > PUSHES_MAX)
         throw new DfrError(

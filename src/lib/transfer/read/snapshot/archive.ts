@@ -73,6 +73,14 @@ export class Archive {
     return archive;
   }
 
+  /** Whether it has every link and folder that `other` has. */
+  includes(other: Archive): boolean {
+    return (
+      other.links.keys().every((path) => this.links.has(path)) &&
+      other.folders.keys().every((path) => this.folders.has(path))
+    );
+  }
+
   /** Takes an entry of a manifest as it is. */
   add(path: string, entry: ManifestEntry): void {
     if (entry.kind === "folder") this.folders.set(path, entry);
